@@ -165,19 +165,19 @@ def _mode_budget(name: str, mode: Candidate, loop: LoopCheck) -> ModeBudget:
 
 
 def network_design(fitted: "FittedNetwork") -> Design:
-    mpc, method, spec, agents = fitted.mpc, fitted.mpc.method, fitted.mpc.method.spec, []
+    mpc, method, spec, agents = fitted.mpc, fitted.mpc.decomposition, fitted.mpc.decomposition.spec, []
     for i, (agent, plant) in enumerate(zip(fitted.agents, method.problem.plants, strict=True)):
         sent = sum(link.sent.bytes(agent.program.double) for link in mpc.links(i))
         budget = Budget(
             **device_figures(agent.usage, agent.checks, agent.profile, plant.spec),
-            meets_tolerance=method.stops_by_test or fitted.error <= spec.solver.tolerance,
-            method=method.name,
+            meets_tolerance=method.method.stops_by_test or fitted.error <= spec.solver.tolerance,
+            method=method.method.name,
             step=method.step,
             code="looped",
             horizon=spec.horizon,
-            iterations=mpc.effort.iterations,
+            iterations=mpc.setting.iterations,
             proven_iterations=None,
-            tolerance=None if method.stops_by_test else spec.solver.tolerance,
+            tolerance=None if method.method.stops_by_test else spec.solver.tolerance,
             error=fitted.error,
             error_beyond_limits=fitted.error_beyond_limits,
             samples=fitted.samples,
@@ -187,7 +187,7 @@ def network_design(fitted: "FittedNetwork") -> Design:
             warnings=fitted.warnings,
             name=agent.name,
             neighbours=tuple(fitted.agents[j].name for j in method.neighbours[i]),
-            target_iterations=mpc.effort.target_iterations,
+            target_iterations=mpc.setting.target_iterations,
             rounds=agent.rounds,
             sent_bytes_per_round=sent,
             sent_bytes_per_sample=sent * agent.rounds,
@@ -195,7 +195,7 @@ def network_design(fitted: "FittedNetwork") -> Design:
             link_seconds=agent.link_seconds,
             sample_seconds=agent.usage.solve_seconds + agent.link_seconds,
         )
-        head = _description(plant.spec, agent.profile, budget, f"{method.name} ({method.source})")
+        head = _description(plant.spec, agent.profile, budget, f"{method.method.name} ({method.method.source})")
         agents.append(
             Design(
                 plant.spec,

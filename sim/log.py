@@ -148,26 +148,16 @@ class Log:
 
     def _cost(self) -> float:
         """The spec's stage cost, summed over the run, with the outputs' errors taken from the setpoints."""
-        spec, rows, network = self._spec, self._rows, self._spec.network
-        if not network:
-            return self._quadratic_cost(spec, slice(None), slice(None))
-        away = np.hstack([rows["x"] - spec.states.nominal, rows["u"] - spec.inputs.nominal])
-        norms = (
-            c.penalty * np.abs(away[:, list(c.terms)] @ list(c.terms.values()) - c.low).sum() for c in network.costs
-        )
-        parts = (part.spec for part in network.subsystems)
-        return float(sum(norms) + sum(map(self._quadratic_cost, parts, network.state_slices, network.input_slices)))
-
-    def _quadratic_cost(self, spec: Spec, states: slice, inputs: slice) -> float:
-        rows = self._rows
+        spec, rows = self._spec, self._rows
         terms = [
-            (rows["y"][:, states] - rows["setpoint"][:, states], spec.outputs.weight),
-            (rows["u"][:, inputs] - rows["us"][:, inputs], spec.inputs.weight),
-            (rows["u"][:, inputs] - rows["last"][:, inputs], spec.inputs.change_weight),
+            (rows["y"] - rows["setpoint"], spec.outputs.weight),
+            (rows["u"] - rows["us"], spec.inputs.weight),
+            (rows["u"] - rows["last"], spec.inputs.change_weight),
         ]
         if "x" in rows:
-            terms.append((rows["x"][:, states] - rows["xs"][:, states], spec.states.weight))
-        return float(sum(np.nansum((away @ weight) * away) for away, weight in terms))
+            terms.append((rows["x"] - rows["xs"], spec.states.weight))
+        norms = (c.penalty * np.abs(c.at(rows["u"], rows["x"], rows["y"]) - c.min).sum() for c in spec.costs)
+        return float(sum(np.nansum((away @ weight) * away) for away, weight in terms) + sum(norms))
 
     def _violations(self, panels: tuple[Panel, ...]) -> dict[str, float]:
         spec, rows = self._spec, self._rows

@@ -186,9 +186,8 @@ def _forecasts(
     if not (network := design.spec.network):
         return forecasts(design.problem, trace, applied, leads, progress)
     signals, found = np.hstack([trace.measurement, trace.u]), []
-    for agent, part, x, u in zip(
-        design.agents, network.subsystems, network.state_slices, network.input_slices, strict=True
-    ):
+    for agent, part in zip(design.agents, network.subsystems, strict=True):
+        x, u = part.states, np.subtract(part.inputs, len(design.spec.states))
         own = replace(
             trace, measurement=trace.available[:, x], u=trace.u[:, u], disturbance=signals[:, part.sources], ports={}
         )

@@ -19,9 +19,9 @@ def table() -> str:
         design = design_network(spec)
         run = trace(design, "c")
         x, u = run.states - spec.states.nominal, run.inputs - spec.inputs.nominal
-        planned = ExactPlan(design.distributed.method.problem).solve(x[0]).cost + 10 * x[0] @ x[0]
+        planned = ExactPlan(design.distributed.decomposition.problem).solve(x[0]).cost + 10 * x[0] @ x[0]
         here = [
-            f"{design.distributed.method.problem.sets[0].scale:.4f}",
+            f"{design.distributed.decomposition.problem.sets[0].high:.4f}",
             f"{planned:.3f}",
             f"{10 * (x**2).sum() + (u**2).sum():.3f}",
             " ".join(map(str, run.iterations[:8, 0])),

@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.harness.tables import markdown
 from plcmpc.codegen.problem.network.exact import ExactPlan
-from plcmpc.codegen.solvers.distributed.dual import Dual, Han, HanScaled
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
+from plcmpc.codegen.solvers.distributed.dual import Dual
 from support.networks import example, spec_of
 
 _SHOWN = (10, 100, 1000)
@@ -23,7 +24,7 @@ def errors(method: Dual) -> list[float]:
     best = ExactPlan(problem).solve(state).move
     A = problem.G[:, problem.free].toarray()
     to_plan = -np.linalg.solve(problem.H[problem.free][:, problem.free].toarray(), A.T)
-    curvature, to_move = A @ to_plan, to_plan[np.searchsorted(problem.free, problem.moves)]
+    curvature, to_move = A @ to_plan, to_plan[np.searchsorted(problem.free, problem.known[len(state) :] + 1)]
     low, high = (
         method.step_sizes * (side - problem.G[:, problem.known[: len(state)]] @ state) for side in problem.bounds
     )
@@ -37,14 +38,14 @@ def errors(method: Dual) -> list[float]:
 
 def table() -> str:
     variants = {
-        "`han`, the paper's alpha = s / rho": (Han, "paper"),
-        "`han`, the least safe alpha": (Han, "tight"),
-        "`han-scaled`, the paper's mean weights": (HanScaled, "paper"),
-        "`han-scaled`, each row's own weights": (HanScaled, "tight"),
+        "`han`, the paper's alpha = s / rho": ("han", "paper"),
+        "`han`, the least safe alpha": ("han", "tight"),
+        "`han-scaled`, the paper's mean weights": ("han-scaled", "paper"),
+        "`han-scaled`, each row's own weights": ("han-scaled", "tight"),
     }
     rows = []
     for name, (method, step) in variants.items():
-        found = np.array(errors(method(spec_of(example("canal"), solver__step=step))))
+        found = np.array(errors(decompose(spec_of(example("canal"), solver__method=method, solver__step=step))))
         needed = np.flatnonzero(found > _TOLERANCE)[-1] + 1
         rows.append([name, *(f"{found[count]:.1e}" for count in _SHOWN), f"{needed:,}"])
     return markdown(["method", *(f"error after {count:,}" for count in _SHOWN), "iterations to 1e-3"], rows)

@@ -7,19 +7,21 @@ from functools import cached_property
 import numpy as np
 
 from plcmpc.codegen.block.frame import Frame
+from plcmpc.codegen.block.planning import CAP
 from plcmpc.codegen.block.ports import Ports
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.messaging import DEADLINE, Field, Link, Mailbox, Message, Parity, Phase
 from plcmpc.codegen.network.status import AgentStatus
-from plcmpc.codegen.problem.network.target import TargetProblem
 from plcmpc.codegen.problem.problem import WITHIN_REACH
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, is_nan
 from plcmpc.codegen.program.linear import Matrix, assign, vector, whole
 from plcmpc.codegen.program.statements import Routine
 from plcmpc.codegen.solvers.distributed import steady_target
-from plcmpc.codegen.solvers.distributed.method import VISIBLE, AgentTask, DistributedMethod, Effort
+from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, AgentTask, Decomposition
+from plcmpc.codegen.solvers.method import Setting
+from plcmpc.codegen.spec.network.records import Network
 from plcmpc.codegen.spec.sizes import MAGNITUDE
 
 
@@ -27,32 +29,36 @@ from plcmpc.codegen.spec.sizes import MAGNITUDE
 class DistributedMpc:
     """All that the agents of one design agree on."""
 
-    method: DistributedMethod
-    target: TargetProblem
-    effort: Effort
+    decomposition: Decomposition
+    setting: Setting
+
+    @property
+    def network(self) -> Network:
+        return self.decomposition.network
 
     def routine(self, number: int) -> Routine:
-        spec = self.method.network.subsystems[number].spec
+        spec = self.network.subsystems[number].spec
         return _AgentFrame(Builder(spec.name, double=spec.target.precision == "double"), self, number).routine()
 
     @property
     def rounds(self) -> int:
         """The exchanges of a sample."""
-        return steady_target.ROUNDS * self.effort.target_iterations + self.method.rounds(self.effort.iterations)
+        setting = self.setting
+        return steady_target.ROUNDS * setting.target_iterations + self.decomposition.rounds(setting.iterations)
 
     def links(self, number: int) -> list[Link]:
-        return [Link(self.messages[number, j], self.messages[j, number]) for j in self.method.neighbours[number]]
+        return [Link(self.messages[number, j], self.messages[j, number]) for j in self.decomposition.neighbours[number]]
 
     @cached_property
     def messages(self) -> dict[tuple[int, int], Message]:
         """By sender and receiver."""
-        parts, fingerprint, found = self.method.network.subsystems, self._fingerprint(), {}
-        for i, j in ((i, j) for i, own in enumerate(self.method.neighbours) for j in own):
+        divided, parts, fingerprint, found = self.decomposition, self.network.subsystems, self._fingerprint(), {}
+        for i, j in ((i, j) for i, own in enumerate(divided.neighbours) for j in own):
             name = f"{parts[i].spec.name}_to_{parts[j].name}_msg"
             link_id = 1 + zlib.crc32(name.encode(), fingerprint) % 2_000_000_000
-            fields = [*self.method.fields(i, j), *steady_target.fields(self.target, i, j)]
+            fields = [*divided.fields(i, j), *steady_target.fields(divided.target, i, j)]
             acting = [parts[i].signals.index(s) for s in parts[j].sources if s in parts[i].signals]
-            if acting and self.method.spec.estimator.offset_free:
+            if acting and divided.spec.estimator.offset_free:
                 fields.append(Field("acting", acting, Phase.TARGET, Parity.ODD, "signals for the receiver's filter"))
             found[i, j] = Message(i, j, f"to_{parts[j].name}", f"from_{parts[i].name}", name, link_id, tuple(fields))
         if len({message.type_name.lower() for message in found.values()}) < len(found):
@@ -62,10 +68,10 @@ class DistributedMpc:
 
     def _fingerprint(self) -> int:
         """It changes with whatever the agents must agree on, so that a block of another design is not listened to."""
-        method, spec, problem = self.method, self.method.spec, self.method.problem
-        words = method.name, method.step, self.effort, method.neighbours, self.target.rho
+        divided, spec, problem = self.decomposition, self.decomposition.spec, self.decomposition.problem
+        words = divided.method.name, self.setting, divided.neighbours, divided.target.rho
         found = zlib.crc32(repr((*words, spec.sample_time, spec.target.precision, spec.estimator.offset_free)).encode())
-        signals = spec.states.nominal, spec.inputs.nominal, spec.inputs.target, problem.ranges
+        signals = spec.states.nominal, spec.inputs.nominal, spec.inputs.target, problem.scale
         for numbers in (problem.G.data, problem.H.data, *problem.bounds, list(problem.penalties.values()), *signals):
             found = zlib.crc32(np.clip(numbers, -MAGNITUDE, MAGNITUDE).astype("<f4").tobytes(), found)
         return found
@@ -75,9 +81,9 @@ class _AgentFrame(Frame):
     """An agent with a fault sends nothing, so its neighbours time out. In manual it goes on taking part."""
 
     def __init__(self, b: Builder, mpc: DistributedMpc, number: int) -> None:
-        self._mpc, self._network = mpc, mpc.method.network
-        self._part, self._plant = self._network.subsystems[number], mpc.method.problem.plants[number]
-        ports, spec = Ports(b, self._plant, self._part.safe), self._part.spec
+        self._divided, self._network = mpc.decomposition, mpc.network
+        self._part, self._plant = self._network.subsystems[number], self._divided.problem.plants[number]
+        ports, spec = Ports(b, self._plant, is_agent=True), self._part.spec
         super().__init__(b, self._plant, ports)
         size, m = len(self._part.signals), len(spec.inputs)
         self._safe = b.input("safeInput", size=m, start=ports.rest, comment="what u becomes when a sample fails")
@@ -86,7 +92,8 @@ class _AgentFrame(Frame):
         self._mailbox = Mailbox(b, mpc.links(number))
         self._task = AgentTask(
             number=number,
-            effort=mpc.effort,
+            part=self._part,
+            setting=mpc.setting,
             mailbox=self._mailbox,
             known=b.static("known", size=size, comment="the states and the last inputs, less nominal"),
             disturbance=vector(b, "w", spec.states.idents) if spec.estimator.offset_free else [],
@@ -96,7 +103,7 @@ class _AgentFrame(Frame):
             high=b.static("inputHigh", size=m),
             move=b.static("move", size=m, comment="the planned first inputs, less nominal"),
             iterations=self._outcome.iterations,
-            cap=b.constant("mostIterations", mpc.effort.iterations, Kind.INT),
+            cap=b.constant(CAP, mpc.setting.iterations, Kind.INT),
             warm=self._outcome.warm,
             converged=self._outcome.converged,
             soft_limit=self._outcome.soft_limit,
@@ -115,12 +122,12 @@ class _AgentFrame(Frame):
                 b.set(seconds, self._cycle)
             timeout = b.constant("timeout", network.timeout, comment="the most seconds to wait for one round")
             deadline = b.constant("deadline", DEADLINE * self._plant.spec.sample_time, comment="and for a sample")
-            self._mailbox.listen(seconds, timeout, deadline, self._mpc.method.stops_by_test)
+            self._mailbox.listen(seconds, timeout, deadline, self._divided.method.stops_by_test)
 
     def _control(self) -> None:
         b, task, readings, mailbox = self._b, self._task, self._readings, self._mailbox
-        neighbours, inputs = self._mpc.method.neighbours[task.number], self._plant.spec.inputs
-        target = steady_target.SteadyTarget(b, task, self._mpc.target, neighbours)
+        neighbours, inputs = self._divided.neighbours[task.number], self._plant.spec.inputs
+        target = steady_target.SteadyTarget(b, task, self._divided.target, neighbours)
         b.set(task.rationed, False)
         mailbox.begin()
         assign(b, readings.disturbance, readings.loads)
@@ -133,8 +140,8 @@ class _AgentFrame(Frame):
                 self._fill_task()
                 target.solve(readings.setpoint)
                 self._compare_with_setpoint()
-            with b.section(f"Solve by {self._mpc.method.name}"):
-                self._mpc.method.write(b, task)
+            with b.section(f"Solve by {self._divided.method.name}"):
+                self._divided.write(b, task)
             with b.when(mailbox.lost_link.equals(0) & ~readings.manual):
                 self._take([move + nominal for move, nominal in zip(whole(task.move), inputs.nominal, strict=True)])
         with b.section("End the sample"):

@@ -101,6 +101,7 @@ class Planner:
         )
         with b.section(f"Solve by {method.name}"):
             b.set(task.residual, 0.0)
+            assert method.write
             method.write(b, task)
             near = task.residual <= b.constant(CONVERGED_BELOW, setting.converged_below)
             b.set(outcome.converged, near if self._target.optimal is None else near & self._target.optimal)

@@ -34,18 +34,15 @@ def _absent(b: Builder, name: str, *args: Any, **keywords: Any) -> Var:
 
 
 class Ports:
-    """`safe` is given for an agent: its inputs at power-up. Its disturbances come from its neighbours' records.
+    """An agent's disturbances come from its neighbours' records. `first_mode` is the start value of `mode`."""
 
-    `first_mode` is the start value of `mode`.
-    """
-
-    def __init__(self, b: Builder, problem: ScaledPlant, safe: Array | None = None, *, first_mode: int = 0) -> None:
-        spec, is_agent = problem.spec, safe is not None
+    def __init__(self, b: Builder, problem: ScaledPlant, *, is_agent: bool = False, first_mode: int = 0) -> None:
+        spec = problem.spec
         # What only a single controller has is private in an agent, where nothing reads it and so it is left out.
         single_input, single_output = (partial(_absent, b),) * 2 if is_agent else (b.input, b.output)
         inputs, outputs, m = spec.inputs, spec.outputs, len(spec.inputs)
         self.lowest, self.highest = representable(*problem.input_limits, b.double)
-        self.rest = np.clip(inputs.nominal if safe is None else safe, self.lowest, self.highest)
+        self.rest = np.clip(inputs.safe, self.lowest, self.highest)
         """The output before the first sample."""
 
         self.enable = b.input("enable", Kind.BOOL, comment="FALSE holds u; TRUE again restarts the filter")

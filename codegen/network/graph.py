@@ -41,7 +41,7 @@ def connected(network: Network) -> Neighbours:
     return neighbours
 
 
-def keeper(network: Network, agents: list[int]) -> int:
+def keeper(network: Network, agents: tuple[int, ...]) -> int:
     """Which of these agents holds a constraint's multipliers: the first with links to most of the others."""
     given = network.links or frozenset()
     return max(agents, key=lambda one: sum((one, other) in given for other in agents))

@@ -19,25 +19,15 @@ _PLAUSIBLE = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class ScaledPlant:
+class ScaledSignals:
+    """The signals of a single controller, of an agent, or of a whole network."""
+
     spec: Spec
     ranges: Ranges
-    model: Model
-    system: Dynamics
-    filter: Filter
-
-    @cached_property
-    def longest_outage(self) -> int:
-        """How long the filter predicts without a good measurement, before it starts anew with the next."""
-        return int(min(max(self.spec.horizon, 10), np.log(100) / np.log(max(growth(self.model), 1.001))))
-
-    @cached_property
-    def outages(self) -> Outages:
-        return plan_outages(self.spec, self.model, self.filter, self.longest_outage)
 
     @property
     def measured_ranges(self) -> Array:
-        return self.ranges.states if self.model.measures_states else self.ranges.outputs
+        return self.ranges.states if self.spec.model.measures_states else self.ranges.outputs
 
     @property
     def input_limits(self) -> tuple[Array, Array]:
@@ -61,6 +51,22 @@ class ScaledPlant:
         low, high = plausible(inputs, self.ranges.inputs)
         room = np.maximum(np.maximum(np.abs(inputs.min), np.abs(inputs.max)), inputs.max - inputs.min)
         return np.maximum(low, inputs.min - room), np.minimum(high, inputs.max + room)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledPlant(ScaledSignals):
+    model: Model
+    system: Dynamics
+    filter: Filter
+
+    @cached_property
+    def longest_outage(self) -> int:
+        """How long the filter predicts without a good measurement, before it starts anew with the next."""
+        return int(min(max(self.spec.horizon, 10), np.log(100) / np.log(max(growth(self.model), 1.001))))
+
+    @cached_property
+    def outages(self) -> Outages:
+        return plan_outages(self.spec, self.model, self.filter, self.longest_outage)
 
 
 def plausible(signals: Signals, ranges: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from plcmpc.codegen.problem.poles import check_modes, growth, is_benign
 from plcmpc.codegen.problem.riccati import Cost, lqr, squares
 from plcmpc.codegen.spec.records import Model, Signals, Spec
 
-_HEADROOM = 1.5
+HEADROOM = 1.5
 """A derived range is this much more than the scenario needs."""
 _SLOW = 4.0
 """Where the inputs can take a state this many times farther than they do within the horizon, that sets its range."""
@@ -57,7 +57,7 @@ def stage_cost(spec: Spec, ranges: Ranges, model: Model, system: Dynamics) -> Co
 def derive_ranges(spec: Spec) -> Ranges:
     """A signal's own `range`; else its limits; else what the scenario needs, or what the inputs can answer."""
     steps = [e.disturbance - spec.disturbances.nominal for e in spec.simulation.events if e.disturbance is not None]
-    disturbances = _first(_stated(spec.disturbances), _HEADROOM * _largest(steps, spec.disturbances), 1.0)
+    disturbances = _first(_stated(spec.disturbances), HEADROOM * _largest(steps, spec.disturbances), 1.0)
     inputs = _first(_stated(spec.inputs), _nearest(spec.inputs), spec.inputs.max_change * spec.horizon, 1.0)
     states = _first(_reach(spec, inputs, disturbances), _stated(spec.states), 1.0)
     rough = Ranges(inputs, states, _first(np.abs(spec.model.C) @ states, 1.0), disturbances)
@@ -73,13 +73,17 @@ def derive_ranges(spec: Spec) -> Ranges:
     derived = np.where(slow > _SLOW * derived, slow, derived)
     states = _first(
         _stated(spec.states),
-        np.maximum(states * np.maximum(_HEADROOM * needed_states, derived), _nearest(spec.states)),
+        np.maximum(states * np.maximum(HEADROOM * needed_states, derived), _nearest(spec.states)),
     )
-    inputs = _first(_stated(spec.inputs), inputs * np.maximum(_HEADROOM * needed_inputs, 1))
+    inputs = _first(_stated(spec.inputs), inputs * np.maximum(HEADROOM * needed_inputs, 1))
     if spec.outputs_are_states:
         return Ranges(inputs, states, states, disturbances)
-    outputs = _first(_stated(spec.outputs), np.maximum(np.abs(spec.model.C) @ states, _nearest(spec.outputs)), 1.0)
-    return Ranges(inputs, states, outputs, disturbances)
+    return Ranges(inputs, states, stated_or(spec.outputs, np.abs(spec.model.C) @ states), disturbances)
+
+
+def stated_or(signals: Signals, needed: Array | float) -> Array:
+    """A signal's own `range`; else its limits; else what is needed, and at least the distance to its one limit."""
+    return _first(_stated(signals), np.maximum(needed, _nearest(signals)), 1.0)
 
 
 def _first(*choices: Array | float) -> Array:

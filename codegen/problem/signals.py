@@ -87,9 +87,7 @@ def limited_signals(spec: Spec, ranges: Ranges, model: Model, system: Dynamics, 
     for limit in spec.limits:
         on_u, on_x, on_y = limit.inputs * ranges.inputs, limit.states * ranges.states, limit.outputs * ranges.outputs
         size = float(np.abs([*on_u, *on_x, *on_y]).max())
-        nominal = sum(
-            float(getattr(limit, part) @ getattr(spec, part).nominal) for part in ("inputs", "states", "outputs")
-        )
+        nominal = float(limit.at(spec.inputs.nominal, spec.states.nominal, spec.outputs.nominal))
         on_x = (on_x + on_y @ model.C) / size
         # With an input in it, a limit joins signals of the same sample; without, it looks one sample ahead.
         parts = {"now": system.padded(on_x), "input": on_u / size} if on_u.any() else {"after": on_x}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from plcmpc.codegen.problem.problem import Problem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Value, Var, any_of
 from plcmpc.codegen.program.linear import Vector
+
+if TYPE_CHECKING:
+    from plcmpc.codegen.problem.network.problem import NetworkProblem
+    from plcmpc.codegen.solvers.distributed.decomposition import Decomposition
 
 
 class Feature(StrEnum):
@@ -43,6 +48,12 @@ class Setting:
     converged_below: float = 0.0
     work: int | None = None
     """The cap on the work of a metered loop, in the units of `program.metering`. None leaves only `iterations`."""
+    sweeps: int = 1
+    """The most sweeps of an agent's local problem in one iteration."""
+    target_iterations: int = 1
+    """Of the agents' steady-state target."""
+    restart: int | None = None
+    """The iterations after which the agents' momentum starts anew."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +103,18 @@ class Method:
     """A solver: how its code is written, and what tuning has to know about it."""
 
     name: str
-    write: Callable[[Builder, Task], None]
-    takes: frozenset[Feature]
+    write: Callable[[Builder, Task], None] | None = None
+    decompose: "Callable[[NetworkProblem, Method, str], Decomposition] | None" = None
+    """A distributed method has this in place of `write`: it divides a problem among the agents, for one step."""
+    takes: frozenset[Feature] = frozenset()
+    source: str = ""
+    """The authors of its paper, for the head of the block."""
     steps: tuple[str, ...] = ("",)
     """The values of `solver.step`."""
-    first_choices: Callable[[Problem], tuple[str, ...]] | None = None
+    first_choices: Callable[[Any], tuple[str, ...]] | None = None
     """The steps to try where the spec names none. By default, the first."""
-    worth_trying: Callable[[Problem], bool] = lambda problem: True
-    """Whether `auto` should spend time on it."""
+    worth_trying: Callable[[Any], bool] = lambda problem: True
+    """For a problem: whether `auto` should spend time on it."""
     last_resort: bool = False
     """`auto` tunes it only if no other checked method serves."""
     preference: Callable[[str], float] = lambda step: 1.0
@@ -109,6 +124,10 @@ class Method:
     ends_exactly: bool = False
     """It stops by itself where the optimality conditions hold, with a residual of 0."""
     exits_early: bool = True
+    stops_by_test: bool = False
+    """Its agents stop once the shared limits hold, so the tolerance is not on the distance from exact MPC."""
+    has_momentum: bool = False
+    """It has a momentum that `Setting.restart` restarts."""
     rank: int = 0
     """`auto` tries methods in this order, so those that are often cheapest bound the search for the rest."""
     proven: Callable[[Problem, str], int | None] | None = None

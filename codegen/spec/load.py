@@ -111,7 +111,7 @@ def build_spec(document: Mapping[str, Any], folder: Path) -> Spec:
         states=states,
         outputs=outputs,
         disturbances=disturbances,
-        limits=tuple(read_limit(i, limit, inputs, states, outputs) for i, limit in enumerate(table.limits)),
+        limits=tuple(read_limit(f"limits[{i}]", i, t, inputs, states, outputs) for i, t in enumerate(table.limits)),
         estimator=Estimator(**dict(table.estimator), stated=frozenset(table.estimator.model_fields_set)),
         solver=read_solver(table.solver),
         target=read_target(table.target, folder),

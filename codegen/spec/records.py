@@ -51,7 +51,7 @@ class Signals:
     min: Array
     max: Array
     weight: Array
-    """A symmetric, positive semidefinite matrix."""
+    """A symmetric, positive semidefinite matrix. It is sparse for the signals of a whole network."""
     range: Array
     """NaN where it is left to be derived."""
     penalty: Array
@@ -73,6 +73,8 @@ class Inputs(Signals):
     """A symmetric, positive semidefinite matrix."""
     target: Array
     """Where an input rests that the setpoints leave free."""
+    safe: Array
+    """The inputs at power-up: nominal, within the limits. An agent may have others, and applies them on a fault."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,8 @@ class FaultPolicy:
 class LinearLimit:
     """A soft limit min <= inputs . u + states . x + outputs . y <= max, on the signals' values (not deviations)."""
 
+    key: str
+    """Where the spec has it."""
     name: str
     inputs: Array
     states: Array
@@ -97,6 +101,10 @@ class LinearLimit:
     max: float
     penalty: float
     """NaN where it is left to be chosen."""
+
+    def at(self, u: Array, x: Array, y: Array) -> Any:
+        """The sum, for one sample or for a row each."""
+        return u @ self.inputs + x @ self.states + y @ self.outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,9 +275,11 @@ class Spec:
     """With modes: the samples of each input's and each measured disturbance's past that every mode keeps."""
     path: Path | None = field(default=None, repr=False)
     """The file that it was read from."""
+    costs: tuple[LinearLimit, ...] = ()
+    """1-norm costs, each as a soft limit whose two sides are its target."""
     network: "Network | None" = field(default=None, repr=False)
-    """The subsystems and their links. The signals above are then those of all subsystems in order, and the matrices
-    are empty: they lie in the subsystems' own specs."""
+    """The subsystems and their links. The signals above are then those of all subsystems in order, and `model`
+    is empty: see `Network.A` and the subsystems' own specs."""
 
     @property
     def is_transfer(self) -> bool:

@@ -1,7 +1,7 @@
 """The tables of signals, and the linear limits over them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from plcmpc.codegen.spec.tables import InputsTable, LimitTable, NamedTable, Spec
 from plcmpc.codegen.spec.values import ordered, positive, vector, weight
 
 _FAULT_KEYS = ("on_fault", "max_age")
+_LISTED = 20
+"""The most names that an error lists."""
 
 
 def read_signals(key: str, table: NamedTable, count: int, letter: str, folder: Path) -> Signals:
@@ -60,11 +62,16 @@ def read_inputs(key: str, table: InputsTable, count: int, folder: Path) -> Input
             limits = f"{signals.min[i]:g} to {signals.max[i]:g}"
             message = f"{key}.{name}: {values[i]:g} is outside the limits of {signals.names[i]}, {limits}."
             warnings.warn(f"{message} The nearer limit is taken.", SpecWarning, stacklevel=2)
+    safe = vector(f"{key}.safe", getattr(table, "safe", None), count, signals.nominal.clip(signals.min, signals.max))
+    if (outside := (safe < signals.min) | (safe > signals.max)).any():
+        problem = f"it is outside the limits of {signals.names[outside.argmax()]}."
+        raise SpecError(f"{key}.safe", problem, "Put it within them.")
     return Inputs(
         **vars(signals),
         max_change=positive(f"{key}.max_change", table.max_change, count, np.inf, infinite=True),
         change_weight=weight(f"{key}.change_weight", table.change_weight, count, folder, signals.names),
         target=target,
+        safe=safe,
     )
 
 
@@ -95,8 +102,13 @@ def _merged(spec: SpecTable, states: Signals, outputs: Signals) -> tuple[Signals
     low, high = np.maximum(states.min, outputs.min), np.minimum(states.max, outputs.max)
     ordered("outputs.min", low, high, states.names)
     both = replace(states, **taken, min=low, max=high, weight=states.weight + outputs.weight)
-    none = np.full(len(both), np.inf)
-    return both, replace(both, min=-none, max=none, weight=0 * both.weight, penalty=none * np.nan)
+    return both, as_outputs(both)
+
+
+def as_outputs(states: Signals) -> Signals:
+    """The outputs that are these states. Their weights and limits count once, so here they have none."""
+    none = np.full(len(states), np.inf)
+    return replace(states, min=-none, max=none, weight=0 * states.weight, penalty=none * np.nan)
 
 
 def read_fault_policy(spec: SpecTable, model: Model, states: Signals, outputs: Signals) -> FaultPolicy | None:
@@ -135,16 +147,24 @@ def check_names(groups: Mapping[str, Signals], model: Model) -> None:
     )
 
 
-def find(key: str, name: str, names: tuple[str, ...]) -> str:
-    """The signal of this name, in any letter case."""
-    for known in names:
+def position(key: str, what: str, name: str, names: Sequence[str]) -> int:
+    """Where this name is among the names, in any letter case."""
+    for number, known in enumerate(names):
         if known.casefold() == name.strip().casefold():
-            return known
-    raise SpecError(key, f"there is no signal {name!r:.60} here.", f"{suggestion(name, names)}Use {', '.join(names)}.")
+            return number
+    some = ", ".join(names[:_LISTED]) + (" and so on" if len(names) > _LISTED else "")
+    raise SpecError(key, f"there is no {what} {name!r:.60} here.", f"{suggestion(name, names)}Use {some}.")
 
 
-def read_limit(index: int, table: LimitTable, inputs: Signals, states: Signals, outputs: Signals) -> LinearLimit:
-    key, names = f"limits[{index}]", tuple(dict.fromkeys(inputs.names + states.names + outputs.names))
+def find(key: str, name: str, names: tuple[str, ...]) -> str:
+    """The signal of this name, as the spec spells it."""
+    return names[position(key, "signal", name, names)]
+
+
+def read_limit(
+    key: str, index: int, table: LimitTable, inputs: Signals, states: Signals, outputs: Signals
+) -> LinearLimit:
+    names = tuple(dict.fromkeys(inputs.names + states.names + outputs.names))
     terms = {
         find(f"{key}.terms", name, names): vector(f"{key}.terms", value, 1, 0.0)[0]
         for name, value in table.terms.items()
@@ -163,4 +183,4 @@ def read_limit(index: int, table: LimitTable, inputs: Signals, states: Signals, 
         raise SpecError(key, "has neither min nor max.", "Give one of them, or both.")
     on_inputs, on_outputs, on_states = factors(inputs), factors(outputs), factors(states)
     penalty = positive(f"{key}.penalty", table.penalty, 1, np.nan)
-    return LinearLimit(name, on_inputs, on_states, on_outputs, low[0], high[0], penalty[0])
+    return LinearLimit(key, name, on_inputs, on_states, on_outputs, low[0], high[0], penalty[0])

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, slices
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.design import Design
 from plcmpc.codegen.problem.exact import Sample
 from plcmpc.codegen.problem.network.exact import ExactNetwork
 from plcmpc.codegen.problem.plant import plausible
-from plcmpc.codegen.spec.network.records import NetworkEvent, network_of
+from plcmpc.codegen.spec.network.records import Network, NetworkEvent, network_of
 from plcmpc.sim.controllers import Reference, Reply
 from plcmpc.sim.network.links import Links
 from plcmpc.sim.runners import Block
@@ -21,6 +21,10 @@ from plcmpc.sim.runners import Block
 _ERROR = 0x8000
 _OF_STATES = ("measurement", "setpoint")
 """The ports with an element for each state. The other arrays have one for each input."""
+
+
+def _places(network: Network) -> list[list[slice]]:
+    return [slices([len(getattr(part, group)) for part in network.subsystems]) for group in ("states", "inputs")]
 
 
 class Agents:
@@ -46,7 +50,7 @@ class Agents:
         """Each agent's share of the sample. It is in manual if one of its manual values is given."""
         manual = np.full(sample.applied.shape, np.nan) if sample.manual is None else sample.manual
         given = replace(sample, manual=np.where(np.isnan(manual), sample.applied, manual)).ports()
-        for states, inputs in zip(self._network.state_slices, self._network.input_slices, strict=True):
+        for states, inputs in zip(*_places(self._network), strict=True):
             own = {port: each[0, states if port in _OF_STATES else inputs] for port, each in given.items()}
             yield own | {"manual": np.array(not np.isnan(manual[0, inputs]).all())}
 
@@ -89,10 +93,13 @@ class ExactAgents:
     def __init__(self, design: Design) -> None:
         assert design.distributed
         self._spec, self._network = design.spec, network_of(design.spec)
-        problem, self._exact = design.distributed.method.problem, ExactNetwork(design.distributed.target)
-        self._plausible = plausible(design.spec.states, problem.state_ranges)
+        problem, self._exact = (
+            design.distributed.decomposition.problem,
+            ExactNetwork(design.distributed.decomposition.target),
+        )
+        self._plausible = plausible(design.spec.states, problem.ranges.states)
         self.input_span = problem.input_span
-        self._safe = np.concatenate([part.safe for part in self._network.subsystems])
+        self._safe = design.spec.inputs.safe
 
     def at_power_up(self, manual: Array | bool) -> Array:
         inputs = self._spec.inputs
@@ -155,9 +162,7 @@ class JoinedBlock:
     def __setitem__(self, port: str, values: ArrayLike) -> None:
         network = network_of(self._design.spec)
         self._triggered = bool(values) if port == "trigger" else self._triggered
-        for block, own in zip(
-            self._blocks, network.state_slices if port in _OF_STATES else network.input_slices, strict=True
-        ):
+        for block, own in zip(self._blocks, _places(network)[port not in _OF_STATES], strict=True):
             block[port] = np.asarray(values)[own] if np.ndim(values) else values
 
     def scan(self) -> None:

@@ -34,8 +34,8 @@ class Central:
             )
 
         def total(given, k):
-            ahead = max(given.terms) < n
-            return sum(factor * (x[k + ahead][s] if s < n else u[k][s - n]) for s, factor in given.terms.items())
+            nominal = given.inputs @ spec.inputs.nominal + given.outputs @ spec.states.nominal
+            return given.inputs @ u[k] + given.outputs @ x[k + (not given.inputs.any())] + nominal * whole[-1]
 
         for k in range(N):
             rows += [(row, -np.inf, np.inf) for row in x[k + 1] - spec.network.A @ x[k] - spec.network.B @ u[k]]
@@ -44,9 +44,9 @@ class Central:
                     values, signals.min - signals.nominal, signals.max - signals.nominal, strict=True
                 ):
                     limit(row, least, most)
-            for given in spec.network.limits:
-                limit(total(given, k), given.low, given.high)
-            rows += [(total(c, k) - c.low * whole[-1], -c.penalty, c.penalty) for c in spec.network.costs]
+            for given in spec.limits:
+                limit(total(given, k), given.min, given.max)
+            rows += [(total(c, k) - c.min * whole[-1], -c.penalty, c.penalty) for c in spec.costs]
         lines, self.low, self.high = map(np.array, zip(*rows, strict=True))
         self.A, self.b = lines[:, :-1], -lines[:, -1]
         self.curvature = self.A @ np.linalg.solve(self.H, self.A.T)
@@ -101,7 +101,7 @@ def pcdm_plans(spec, terminal_weights, start, plan):
     weights = block_diag(*[Q] * (N - 1), *terminal_weights)
     H, q = S.T @ weights @ S + np.kron(np.eye(N), R), S.T @ weights @ np.vstack(powers[1:]) @ start
     L = np.zeros(plan.shape)
-    for own in spec.network.input_slices:
+    for own in (np.subtract(part.inputs, len(A)) for part in spec.network.subsystems):
         block = np.arange(plan.size).reshape(plan.shape)[:, own].ravel()
         L[:, own] = np.linalg.eigvalsh(H[np.ix_(block, block)])[-1]
     M, inputs = len(spec.network), spec.inputs

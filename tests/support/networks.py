@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from plcmpc.codegen.arrays import slices
 from plcmpc.codegen.block.agent import DistributedMpc
 from plcmpc.codegen.design import network_design
-from plcmpc.codegen.problem.network.target import TargetProblem
-from plcmpc.codegen.solvers.distributed.method import Effort
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
+from plcmpc.codegen.solvers.method import Setting
 from plcmpc.codegen.spec.document import overridden, read_document
 from plcmpc.codegen.spec.load import build_spec
 from plcmpc.codegen.tuning.network.fitting import FittedNetwork, fit_agents
@@ -97,11 +97,11 @@ def random_network(seed, method):
 
 
 def untuned(spec, iterations, sweeps=20, target_iterations=None):
-    """A design with this effort, and without the search. By default the target gets what a scenario needs."""
-    method = choose_method(spec)
-    target = TargetProblem(method.problem, method.neighbours)
-    needed = target.iterations if method.problem.tracks else 1
-    return design_of(DistributedMpc(method, target, Effort(iterations, sweeps, target_iterations or needed)))
+    """A design with these counts, and without the search. By default the target gets what a scenario needs."""
+    divided = decompose(spec)
+    needed = target_iterations or (divided.target.iterations if divided.problem.tracks else 1)
+    setting = Setting(divided.step, iterations=iterations, sweeps=sweeps, target_iterations=needed)
+    return design_of(DistributedMpc(divided, setting))
 
 
 def design_of(mpc):
@@ -122,6 +122,10 @@ def trace(design, run):
     return SimpleNamespace(states=states, inputs=inputs, status=status, iterations=iterations, result=result)
 
 
+def input_slices(spec):
+    return slices([len(part.inputs) for part in spec.network.subsystems])
+
+
 def programs_of(design):
     return [agent.program for agent in design.agents]
 
@@ -138,7 +142,7 @@ def tracking(document, seed, *, changes=False):
     held, load, factor = (rng.uniform(*span, len(room)) for span in ((-0.3, 0.03), (-0.15, 0.15), (0.8, 1.25)))
     acting = spec.network.B @ (room * (factor * held + load))
     setpoint = states.nominal + np.linalg.solve(np.eye(len(states)) - spec.network.A.toarray(), acting)
-    for part, own in zip(document["subsystems"], spec.network.input_slices, strict=True):
+    for part, own in zip(document["subsystems"], input_slices(spec), strict=True):
         part["inputs"] |= {"change_weight": 0.5 * np.asarray(part["inputs"]["weight"])} if changes else {}
         part["inputs"] |= {"max_change": 0.4 * room[own]} if changes and document["solver"]["method"] != "pcdm" else {}
     events = [{"time": 0.0, "setpoint": setpoint, "input_offset": room * load}]

@@ -1,16 +1,17 @@
 """All that a plan must meet, as constraints that repeat from stage to stage: dynamics, limits and 1-norm costs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.graph import keeper
-from plcmpc.codegen.problem.network.invariant_sets import InvariantSet
-from plcmpc.codegen.spec.network.records import Network, Subsystem, Sum, network_of
-from plcmpc.codegen.spec.records import Spec
+from plcmpc.codegen.spec.network.records import Subsystem, network_of
+from plcmpc.codegen.spec.records import LinearLimit, Spec
 
 
 class Role(Enum):
@@ -40,6 +41,8 @@ class Constraint:
     """
 
     role: Role
+    key: str
+    """Where the spec has it."""
     name: str
     """An identifier, unlike that of any other constraint of its keeper."""
     title: str
@@ -63,6 +66,22 @@ class Constraint:
     def soft(self) -> bool:
         return self.role in (Role.STATE, Role.LIMIT, Role.TERMINAL)
 
+    def headrooms(self) -> list[float]:
+        """Its finite bounds, the upper one first."""
+        if not self.low < 0 < self.high:
+            limits = f"the limits of {self.title}" if self.role is Role.LIMIT else self.title
+            remedy = 'Consensus and terminal_set = "invariant" need room on both sides of nominal.'
+            raise SpecError(self.key, f"the nominal value is not strictly within {limits}.", remedy)
+        return [side for side in (self.high, self.low) if np.isfinite(side)]
+
+
+class TerminalSet(NamedTuple):
+    """The last states x of a subsystem with low <= faces @ (x - xs) <= high."""
+
+    faces: Array
+    low: float
+    high: float
+
 
 def labels(part: Subsystem) -> dict[int, str]:
     """An identifier for each of a subsystem's signals, unlike those of its others."""
@@ -72,21 +91,19 @@ def labels(part: Subsystem) -> dict[int, str]:
     return dict(zip(part.signals, states + inputs, strict=True))
 
 
-def all_constraints(spec: Spec, sets: list[InvariantSet]) -> Iterator[Constraint]:
-    network = network_of(spec)
-    for i in range(len(network)):
+def all_constraints(spec: Spec, sets: Sequence[TerminalSet] = ()) -> Iterator[Constraint]:
+    """`sets` has one for each subsystem, or none."""
+    for i in range(len(network_of(spec))):
         yield from _own(spec, i, sets)
-    for role, sums in ((Role.LIMIT, network.limits), (Role.COST, network.costs)):
-        yield from (_sum(network, role, number, each) for number, each in enumerate(sums, 1))
+    for role, sums in ((Role.LIMIT, spec.limits), (Role.COST, spec.costs)):
+        yield from (_sum(spec, role, number, each) for number, each in enumerate(sums, 1))
 
 
 def _terms(signals: Iterable[int], ahead: Iterable[int], factors: Iterable[float]) -> tuple[Term, ...]:
-    return tuple(
-        Term(s, int(k), float(factor)) for s, k, factor in zip(signals, ahead, factors, strict=False) if factor
-    )
+    return tuple(Term(int(s), int(k), float(c)) for s, k, c in zip(signals, ahead, factors, strict=True) if c)
 
 
-def _own(spec: Spec, i: int, sets: list[InvariantSet]) -> Iterator[Constraint]:
+def _own(spec: Spec, i: int, sets: Sequence[TerminalSet]) -> Iterator[Constraint]:
     network = network_of(spec)
     part = network.subsystems[i]
     states, inputs, model, label = part.spec.states, part.spec.inputs, part.spec.model, labels(part)
@@ -96,37 +113,36 @@ def _own(spec: Spec, i: int, sets: list[InvariantSet]) -> Iterator[Constraint]:
     ) -> Constraint:
         agents = tuple(sorted({i, *(network.owner[term.signal] for term in terms)}))
         first = spec.horizon - 1 if role is Role.TERMINAL else 0
-        return Constraint(role, name, title, i, agents, terms, low, high, penalty, first)
+        return Constraint(role, f"subsystems[{i}]", name, title, i, agents, terms, low, high, penalty, first)
 
     acting = part.signals + part.sources
     is_input = [signal >= len(spec.states) for signal in acting]
-    for s, name, factors in zip(part.signals, states.names, np.hstack([model.A, model.B[0], model.E[0]]), strict=False):
+    for s, name, factors in zip(part.states, states.names, np.hstack([model.A, model.B[0], model.E[0]]), strict=True):
         terms = (Term(s, 1, 1.0), *_terms(acting, is_input, -factors))
         yield constraint(Role.MODEL, f"model_{label[s]}", f"the model of {name}", terms, 0.0, 0.0, np.inf)
-    for role, group, own in ((Role.STATE, states, part.signals), (Role.INPUT, inputs, part.signals[len(states) :])):
-        for j, (s, name) in enumerate(zip(own, group.names, strict=False)):
+    for role, group, own in ((Role.STATE, states, part.states), (Role.INPUT, inputs, part.inputs)):
+        for j, (s, name) in enumerate(zip(own, group.names, strict=True)):
             low, high = group.min[j] - group.nominal[j], group.max[j] - group.nominal[j]
             if role is Role.INPUT or np.isfinite([low, high]).any():
                 penalty, terms = np.inf if role is Role.INPUT else group.penalty[j], (Term(s, 1, 1.0),)
                 yield constraint(role, f"bound_{label[s]}", f"the limits of {name}", terms, low, high, penalty)
-    for s, name, most in zip(part.signals[len(states) :], inputs.names, inputs.max_change, strict=True):
+    for s, name, most in zip(part.inputs, inputs.names, inputs.max_change, strict=True):
         if np.isfinite(most):
             terms = (Term(s, 1, 1.0), Term(s, 0, -1.0))
             yield constraint(Role.CHANGE, f"change_{label[s]}", f"the change of {name}", terms, -most, most, np.inf)
-    if spec.terminal_set != "none":
-        point = spec.terminal_set == "point"
-        low, high = (0.0, 0.0) if point else (-np.inf, sets[i].scale)
-        for j, face in enumerate(np.eye(len(states)) if point else sets[i].faces):
-            title = f"the end of {states.names[j]}" if point else f"face {j + 1} of the terminal set"
-            terms = _terms(part.signals, [1] * len(face), face)
-            yield constraint(Role.TERMINAL, f"end{j + 1}", title, terms, low, high, np.nan)
+    for j, face in enumerate(sets[i].faces if sets else (), 1):
+        title = f"the end of {states.names[j - 1]}" if spec.terminal_set == "point" else f"face {j} of the terminal set"
+        terms = _terms(part.states, [1] * len(face), face)
+        yield constraint(Role.TERMINAL, f"end{j}", title, terms, sets[i].low, sets[i].high, np.nan)
 
 
-def _sum(network: Network, role: Role, number: int, given: Sum) -> Constraint:
+def _sum(spec: Spec, role: Role, number: int, given: LinearLimit) -> Constraint:
     """With an input in it, a sum joins signals of the same sample; without, it looks one sample ahead."""
-    is_input = [signal >= network.A.shape[0] for signal in given.terms]
-    terms = _terms(given.terms, is_input if any(is_input) else [1] * len(is_input), given.terms.values())
-    agents, name = network.agents_of(given.terms), f"{role.name.lower()}{number}"
-    outranks = all(is_input) and bool(np.isnan(given.penalty))
-    limits = given.low, given.high, given.penalty
-    return Constraint(role, name, given.name, keeper(network, agents), tuple(agents), terms, *limits, 0, outranks)
+    network, factors = network_of(spec), np.concatenate([given.outputs, given.inputs])
+    is_input = (signals := np.flatnonzero(factors)) >= len(spec.states)
+    terms = _terms(signals, is_input | ~is_input.any(), factors[signals])
+    agents, name = tuple(sorted({network.owner[s] for s in signals})), f"{role.name.lower()}{number}"
+    nominal = float(given.at(spec.inputs.nominal, spec.states.nominal, spec.states.nominal))
+    limits = given.min - nominal, given.max - nominal, given.penalty
+    outranks = bool(is_input.all() and np.isnan(given.penalty))
+    return Constraint(role, given.key, name, given.name, keeper(network, agents), agents, terms, *limits, 0, outranks)

@@ -6,12 +6,12 @@ from itertools import islice
 import numpy as np
 
 from plcmpc.codegen.arrays import Array
-from plcmpc.codegen.network.sparse import diagonal
 from plcmpc.codegen.problem.network.constraints import Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.problem.network.qp import SoftQp
 from plcmpc.codegen.problem.network.target import Limits, TargetProblem
 from plcmpc.codegen.problem.problem import WITHIN_REACH
+from plcmpc.codegen.sparse import diagonal
 
 _BROKEN = 1e-6
 """In spans: a constraint that is out by less than this holds."""
@@ -39,7 +39,7 @@ class ExactPlan:
         self._spans = problem.for_rows([problem.span(each) for each in constraints])
         self._soft = problem.for_rows([each.soft for each in constraints])
         self._required = problem.for_rows([bool(np.isnan(each.penalty)) for each in constraints])
-        self._scale = scale = diagonal(np.repeat(problem.ranges, problem.spec.horizon))
+        self._scale = scale = diagonal(np.repeat(problem.scale, problem.spec.horizon))
         H, G = scale @ problem.H[free][:, free] @ scale, diagonal(1 / self._spans) @ problem.G[:, free] @ scale
         self._unit = H.diagonal().mean()
         penalties = problem.for_rows(list(problem.penalties.values())) * self._spans / self._unit
@@ -58,13 +58,13 @@ class ExactPlan:
         problem, N, (low, high) = self._problem, self._problem.spec.horizon, limits or self.limits
         reach, target, away = (
             WITHIN_REACH * problem.spec.inputs.max_change,
-            target + 0 * problem.ranges,
+            target + 0 * problem.scale,
             np.zeros(problem.size),
         )
         away[problem.known] = np.concatenate([state, np.clip(last, low - reach, high + reach)]) - target
         shift = problem.G @ away + np.where(self._rows[Role.TERMINAL], 0.0, problem.G @ np.repeat(target, N + 1))
         shift[self._rows[Role.MODEL]] -= np.repeat(w + 0 * state, N)
-        linear = np.repeat(np.concatenate([0 * state, gradient + 0 * problem.input_ranges]), N)
+        linear = np.repeat(np.concatenate([0 * state, gradient + 0 * problem.ranges.inputs]), N)
         bounds = np.array(problem.bounds)
         bounds[:, self._rows[Role.INPUT]] = np.repeat([low, high], N, axis=1)
         found = self._qp.solve(
@@ -108,7 +108,7 @@ class ExactNetwork:
         problem, first = self._problem, not self._estimates
         if not problem.spec.estimator.offset_free:
             return measurement, 0 * measurement
-        acted = np.hstack([measurement if first else self._measured, last]) / problem.ranges
+        acted = np.hstack([measurement if first else self._measured, last]) / problem.scale
         self._measured, x, w = measurement, [], []
         for i, (part, plant) in enumerate(zip(problem.network.subsystems, problem.plants, strict=True)):
             model, own, n = plant.model, plant.filter, len(part.spec.states)
@@ -123,4 +123,4 @@ class ExactNetwork:
                 e += (y - e @ own.sensor.T) @ own.gain.T
             x.append(self._estimates[i][:, :n])
             w.append(self._estimates[i][:, n:] @ own.on_state.T)
-        return np.hstack(x) * problem.state_ranges, np.hstack(w) * problem.state_ranges
+        return np.hstack(x) * problem.ranges.states, np.hstack(w) * problem.ranges.states

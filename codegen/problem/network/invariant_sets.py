@@ -4,16 +4,15 @@ Each subsystem gets the largest set in which its LQR feedback keeps its own limi
 The sets are then shrunk, as little as will do, until the feedbacks together keep the shared limits too.
 """
 
-from dataclasses import dataclass
-
 import daqp
 import numpy as np
 from scipy.optimize import linprog
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.errors import SpecError
+from plcmpc.codegen.problem.network.constraints import Constraint, Role, TerminalSet
 from plcmpc.codegen.problem.network.terminal_weights import local_lqr
-from plcmpc.codegen.spec.network.records import Sum, network_of
+from plcmpc.codegen.spec.network.records import Subsystem, network_of
 from plcmpc.codegen.spec.records import Spec
 
 _MOST_STAGES = 200
@@ -21,61 +20,37 @@ _FAR = 1e3
 """In ranges from nominal: it bounds a set in the directions that no limit does."""
 
 
-@dataclass(frozen=True, eq=False)
-class InvariantSet:
-    """The states with faces @ x <= scale."""
-
-    faces: Array
-    scale: float
-
-
-def invariant_sets(spec: Spec, ranges: Array, room: float) -> list[InvariantSet]:
+def invariant_sets(spec: Spec, constraints: list[Constraint], ranges: Array, room: float) -> list[TerminalSet]:
     """`room` is the share of each shared limit's headroom that the sets may use."""
-    network = network_of(spec)
-    if network.coupled:
+    if network_of(spec).coupled:
         remedy = 'Use "point" or "none".'
         raise SpecError("terminal_set", '"invariant" is for subsystems that do not move each other.', remedy)
-    faces, reach = zip(*(_own_set(spec, i, ranges[own]) for i, own in enumerate(network.state_slices)), strict=True)
-    scales, count = np.ones(len(faces)), len(faces)
-    if network.shared:
-        shares = np.ascontiguousarray(np.array(reach).T)
-        most = np.concatenate([np.ones(count), np.full(len(shares), room)])
-        scales = daqp.solve(np.eye(count), -scales, shares, most, np.zeros(len(most)), primal_tol=1e-12)[0]
-    return [InvariantSet(own, max(float(scale), 0.0)) for own, scale in zip(faces, scales, strict=True)]
+    limits = [each for role in (Role.LIMIT, Role.STATE, Role.INPUT) for each in constraints if each.role is role]
+    parts = network_of(spec).subsystems
+    faces, reach = zip(*(_own_set(part, limits, ranges[part.states]) for part in parts), strict=True)
+    scales, shares = np.ones(len(parts)), np.ascontiguousarray(np.transpose(reach))
+    if len(shares):
+        most = np.concatenate([scales, np.full(len(shares), room)])
+        scales = daqp.solve(np.eye(len(parts)), -scales, shares, most, np.zeros(len(most)), primal_tol=1e-12)[0]
+    return [TerminalSet(own, -np.inf, max(float(scale), 0.0)) for own, scale in zip(faces, scales, strict=True)]
 
 
-def headrooms(key: str, name: str, low: float, high: float) -> list[float]:
-    """The finite ones of two limits, which are given as deviations from nominal."""
-    if not low < 0 < high:
-        problem = f"the nominal value of {name} is not strictly within its limits."
-        raise SpecError(key, problem, 'Consensus and terminal_set = "invariant" need room on both sides of nominal.')
-    return [side for side in (high, low) if np.isfinite(side)]
-
-
-def _own_set(spec: Spec, i: int, ranges: Array) -> tuple[Array, list[float]]:
+def _own_set(part: Subsystem, limits: list[Constraint], ranges: Array) -> tuple[Array, list[float]]:
     """The faces of a subsystem's own set, and the most that it takes there of each side of each shared limit."""
-    network = network_of(spec)
-    part, own = network.subsystems[i], network.subsystems[i].spec
-    K = local_lqr(own)
-    if K is None:
+    if (K := local_lqr(part.spec)) is None:
         problem = f"no LQR feedback makes {part.name} stable, so it has no invariant set."
         raise SpecError("terminal_set", problem, 'Check its model and weights, or use "none".')
-    signals = np.vstack([np.eye(len(ranges)), K]) * ranges
+    by_state = dict(zip(part.signals, np.vstack([np.eye(len(ranges)), K]) * ranges, strict=True))
 
-    def sides(limit: Sum) -> list[Array]:
-        row = np.array([limit.terms.get(signal, 0.0) for signal in part.signals]) @ signals
-        return [row / side for side in headrooms(limit.key, limit.name, limit.low, limit.high)]
+    def sides(limit: Constraint) -> list[Array]:
+        row = sum((term.factor * by_state.get(term.signal, 0.0) for term in limit.terms), 0 * ranges)
+        return [row / side for side in limit.headrooms()]
 
-    rows = [row for limit in network.limits if network.agents_of(limit.terms) == [i] for row in sides(limit)]
-    for group, values in zip((own.states, own.inputs), np.split(signals, [len(ranges)]), strict=True):
-        for name, row, low, high in zip(
-            group.names, values, group.min - group.nominal, group.max - group.nominal, strict=True
-        ):
-            rows += [row / side for side in headrooms(f"subsystems[{i}]", name, low, high)]
-    shared = [row for limit in network.shared for row in sides(limit)]
+    rows = [row for each in limits if not each.shared and each.terms[0].signal in by_state for row in sides(each)]
+    shared = [row for each in limits if each.shared for row in sides(each)]
     # A shared limit that no limit of its own bounds must shape the set itself.
     rows += [row for row in shared if _support(np.array(rows), row) > 0.5 * _FAR * np.abs(row).max()]
-    closed = (own.model.A + own.model.B[0] @ K) * ranges / ranges[:, None]
+    closed = (part.spec.model.A + part.spec.model.B[0] @ K) * ranges / ranges[:, None]
     faces = _admissible(part.name, closed, np.reshape(rows, (-1, len(ranges))))
     return faces / ranges, [_support(faces, row) for row in shared]
 

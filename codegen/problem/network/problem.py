@@ -10,59 +10,84 @@ neighbours.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
-from plcmpc.codegen.network.sparse import Sparse, block_diagonal
+from plcmpc.codegen.arrays import Array, Flags, slices
 from plcmpc.codegen.problem.dynamics import dynamics
 from plcmpc.codegen.problem.estimator import design_filter
-from plcmpc.codegen.problem.network.constraints import Constraint, Role, all_constraints
+from plcmpc.codegen.problem.network.constraints import Constraint, Role, TerminalSet, all_constraints
 from plcmpc.codegen.problem.network.invariant_sets import invariant_sets
 from plcmpc.codegen.problem.network.terminal_weights import terminal_weights
-from plcmpc.codegen.problem.plant import ScaledPlant
-from plcmpc.codegen.problem.scaling import Ranges
+from plcmpc.codegen.problem.plant import ScaledPlant, ScaledSignals
+from plcmpc.codegen.problem.scaling import HEADROOM, Ranges, stated_or
+from plcmpc.codegen.sparse import Sparse, block_diagonal
 from plcmpc.codegen.spec.network import sizes
-from plcmpc.codegen.spec.network.records import Subsystem, network_of, slices
-from plcmpc.codegen.spec.records import Signals, Spec
+from plcmpc.codegen.spec.network.records import Network, Subsystem, network_of
+from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.spec.sizes import MAGNITUDE, at_most
 
 Indices = NDArray[np.int64]
 
-_HEADROOM = 1.5
-"""A range that is derived from the scenario is this much more than its start and its setpoints need."""
 _STEEP = 20.0
 """Where the spec gives no penalty, a constraint that is out by its whole span costs this many plans at full range."""
 
 
-class NetworkProblem:
-    """`tightening` is the share of a shared limit's headroom that is given up at each further stage."""
+def network_problem(spec: Spec) -> "NetworkProblem":
+    given = [spec.simulation.start, *(e.setpoint for e in spec.simulation.events if e.setpoint is not None)]
+    states = stated_or(spec.states, HEADROOM * np.abs(given - spec.states.nominal).max(axis=0))
+    ranges = Ranges(stated_or(spec.inputs, 0.0), states, states, np.zeros(0))
+    scale, constraints = np.concatenate([states, ranges.inputs]), list(all_constraints(spec))
+    known = np.arange(len(scale)) * (spec.horizon + 1)
+    return NetworkProblem(spec, ranges, network_of(spec), scale, known, constraints)
 
-    def __init__(self, spec: Spec, tightening: float = 0.0) -> None:
-        self.spec, self.network, self.tightening = spec, network_of(spec), tightening
-        N, simulation = spec.horizon, spec.simulation
-        self.setpoints = [e.setpoint - spec.states.nominal for e in simulation.events if e.setpoint is not None]
-        """Those of the scenario."""
-        needed = np.abs([simulation.start - spec.states.nominal, *self.setpoints]).max(axis=0)
-        self.state_ranges, self.input_ranges = _ranges(spec.states, _HEADROOM * needed), _ranges(spec.inputs, 0.0)
-        self.ranges = np.concatenate([self.state_ranges, self.input_ranges])
-        self.weights = terminal_weights(spec)
-        invariant = spec.terminal_set == "invariant"
-        self.sets = invariant_sets(spec, self.state_ranges, 1 - N * tightening) if invariant else []
-        self.constraints = list(all_constraints(spec, self.sets))
-        entries = N * sum(len(each.terms) for each in self.constraints)
+
+@dataclass(frozen=True, eq=False)
+class NetworkProblem(ScaledSignals):
+    network: Network
+    scale: Array
+    """The range of each signal."""
+    known: Indices
+    """Where each signal's first entry lies in z."""
+    stage_constraints: list[Constraint]
+    tightening: float = 0.0
+    """The share of a shared limit's headroom that is given up at each further stage."""
+
+    @cached_property
+    def weights(self) -> list[Array]:
+        """Each subsystem's terminal weight."""
+        return terminal_weights(self.spec)
+
+    @cached_property
+    def sets(self) -> list[TerminalSet]:
+        spec, parts = self.spec, self.network.subsystems
+        if spec.terminal_set == "invariant":
+            return invariant_sets(spec, self.stage_constraints, self.scale, 1 - spec.horizon * self.tightening)
+        return [TerminalSet(np.eye(len(part.states)), 0.0, 0.0) for part in parts if spec.terminal_set == "point"]
+
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        found = list(all_constraints(self.spec, self.sets))
+        entries = self.spec.horizon * sum(len(each.terms) for each in found)
         at_most("horizon", entries, sizes.ENTRIES, "coefficients in the problem", "Shorten it, or split the plant.")
-        self.rows = dict(zip(self.constraints, slices([N - each.first for each in self.constraints]), strict=True))
+        return found
+
+    @cached_property
+    def rows(self) -> dict[Constraint, slice]:
         """A row of G is one constraint at one stage."""
-        self.size = len(self.ranges) * (N + 1)
-        self.known: Indices = np.arange(len(self.ranges)) * (N + 1)
-        """Where each signal's first entry lies in z."""
-        self.free = self.planned(range(len(self.ranges)))
-        self.moves = self.known[len(spec.states) :] + 1
-        """Where u[0] lies."""
+        return dict(zip(self.constraints, slices([self.spec.horizon - c.first for c in self.constraints]), strict=True))
+
+    @property
+    def size(self) -> int:
+        return len(self.scale) * (self.spec.horizon + 1)
+
+    @cached_property
+    def free(self) -> Indices:
+        return self.planned(range(len(self.scale)))
 
     def planned(self, signals: Sequence[int]) -> Indices:
         """Where the N free entries of each of these signals lie in z."""
@@ -72,7 +97,7 @@ class NetworkProblem:
         """One value a constraint, as one value a row."""
         return np.repeat(values, [self.spec.horizon - each.first for each in self.constraints])
 
-    def rows_of(self, role: Role) -> NDArray[np.bool_]:
+    def rows_of(self, role: Role) -> Flags:
         return self.for_rows([each.role is role for each in self.constraints])
 
     @cached_property
@@ -99,12 +124,11 @@ class NetworkProblem:
 
     @cached_property
     def H(self) -> Sparse:
-        N, parts = self.spec.horizon, [part.spec for part in self.network.subsystems]
-        entry, kron = scipy.sparse.eye_array(N + 1, format="csr"), scipy.sparse.kron
+        N, kron = self.spec.horizon, scipy.sparse.kron
+        entry = scipy.sparse.eye_array(N + 1, format="csr")
         inner, last, planned, change = (M.T @ M for M in (entry[1:N], entry[N:], entry[1:], entry[1:] - entry[:N]))
-        Q, P = block_diagonal([part.states.weight for part in parts]), block_diagonal(self.weights)
-        R = block_diagonal([part.inputs.weight for part in parts])
-        S = block_diagonal([part.inputs.change_weight for part in parts])
+        Q, P = self.spec.states.weight, block_diagonal(self.weights)
+        R, S = self.spec.inputs.weight, self.spec.inputs.change_weight
         return 2 * block_diagonal([kron(Q, inner) + kron(P, last), kron(R, planned) + kron(S, change)])
 
     @cached_property
@@ -121,12 +145,12 @@ class NetworkProblem:
 
     def span(self, constraint: Constraint) -> float:
         """How far the constraint's sum goes while its signals stay in their ranges."""
-        return sum(abs(term.factor) * self.ranges[term.signal] for term in constraint.terms)
+        return sum(abs(term.factor) * self.scale[term.signal] for term in constraint.terms)
 
     @cached_property
     def penalties(self) -> dict[Constraint, float]:
         """The spec's own, or else a steep one. That of a limit that outranks is above all that pushes against it."""
-        at_range = self.H.diagonal().reshape(len(self.ranges), -1)[:, 1:].sum(axis=1) * self.ranges**2 / 2
+        at_range = self.H.diagonal().reshape(len(self.scale), -1)[:, 1:].sum(axis=1) * self.scale**2 / 2
         costs = np.bincount(self.network.owner, at_range)
         costs = np.where(costs > 0, costs, 1.0)
         found = {
@@ -143,7 +167,7 @@ class NetworkProblem:
 
     def _largest_gradient(self, penalties: dict[Constraint, float]) -> Array:
         """A bound on the gradient of these penalties by each input, from the costate p <- |A|' p + c."""
-        n, direct = len(self.spec.states), np.zeros(len(self.ranges))
+        n, direct = len(self.spec.states), np.zeros(len(self.scale))
         for constraint, penalty in penalties.items():
             for term in constraint.terms:
                 direct[term.signal] += penalty * abs(term.factor)
@@ -158,16 +182,10 @@ class NetworkProblem:
         return [self._plant(part) for part in self.network.subsystems]
 
     def _plant(self, part: Subsystem) -> ScaledPlant:
-        states, inputs = np.split(self.ranges[part.signals], [len(part.spec.states)])
-        ranges = Ranges(inputs, states, states, self.ranges[part.sources])
+        ranges = Ranges(*(self.scale[each] for each in (part.inputs, part.states, part.states, part.sources)))
         model = ranges.model(part.spec.model)
         estimator = design_filter(part.spec.estimator, model)
         return ScaledPlant(part.spec, ranges, model, dynamics(part.spec, model), estimator)
-
-    @cached_property
-    def input_span(self) -> Array:
-        """What the tolerance is a share of."""
-        return np.concatenate([plant.input_span for plant in self.plants])
 
     @property
     def tracks(self) -> bool:
@@ -178,13 +196,3 @@ class NetworkProblem:
             each for e in self.spec.simulation.events for each in (e.setpoint, e.manual, e.input_min, e.input_max)
         )
         return bool(self.spec.estimator.offset_free or away or any(each is not None for each in changes))
-
-
-def _ranges(signals: Signals, needed: Array | float) -> Array:
-    """A signal's own `range`; else its limits; else what the scenario needs, or the distance to its one limit."""
-    sides = np.abs([signals.max - signals.nominal, signals.min - signals.nominal])
-    nearest = np.maximum(needed, np.where(np.isfinite(sides), sides, 0).max(axis=0))
-    found = np.ones(len(signals))
-    for choice in (nearest, sides.max(axis=0), signals.range):
-        found = np.where(np.isfinite(choice) & (choice > 0), choice, found)
-    return found

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.errors import SpecError
-from plcmpc.codegen.network.sparse import Sparse, block_diagonal, diagonal
+from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal
 
 NO_LIMIT = 1e5
 """A bound that is further from zero than this is none."""

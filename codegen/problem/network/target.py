@@ -34,11 +34,11 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.network.graph import Neighbours, adjacency
-from plcmpc.codegen.network.sparse import Sparse, block_diagonal, diagonal
 from plcmpc.codegen.problem.network.constraints import Constraint, Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.problem.network.qp import SoftQp
 from plcmpc.codegen.problem.starts import box, draw
+from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal
 
 _PENALTY = 30.0
 """Of a soft bound, where the largest weight is 1."""
@@ -95,7 +95,7 @@ class TargetProblem:
     def __init__(self, problem: NetworkProblem, neighbours: Neighbours) -> None:
         self.problem, spec = problem, problem.spec
         self._links = adjacency(neighbours)
-        self.owner, self._ranges = list(problem.network.owner), problem.ranges.tolist()
+        self.owner, self._ranges = list(problem.network.owner), problem.scale.tolist()
         self._equations: dict[int, list[Equation]] = defaultdict(list)
         bounds = {}
         for each in problem.constraints:
@@ -113,10 +113,10 @@ class TargetProblem:
         self.low, self.high = (
             np.transpose([bounds.get(v, (-np.inf, np.inf)) for v in range(len(self.owner))]) / self._ranges
         )
-        self.inputs = slice(len(spec.states), len(problem.ranges))
+        self.inputs = slice(len(spec.states), len(problem.scale))
         self.penalty, self.rest = np.full(len(self.owner), _PENALTY), np.zeros(len(self.owner))
         self.penalty[self.inputs] = np.inf
-        self.rest[self.inputs] = (spec.inputs.target - spec.inputs.nominal) / problem.input_ranges
+        self.rest[self.inputs] = (spec.inputs.target - spec.inputs.nominal) / problem.ranges.inputs
         self._bounded = np.isfinite([self.low, self.high]).any(axis=0) | np.isinf(self.penalty)
         self.counts = self._copies.sum(axis=0)
         self._gains: dict[float, list[Gains]] = {}
@@ -131,14 +131,14 @@ class TargetProblem:
     def _best_rho(self) -> tuple[float, int, float]:
         """The one that soonest reaches the exact targets of random setpoints, with its iterations and its error."""
         problem, inputs = self.problem, self.problem.spec.inputs
-        r = draw(np.random.default_rng(0), *box(problem.spec.states, problem.state_ranges), _SETPOINTS)
-        r, limits = r * problem.state_ranges, (inputs.min - inputs.nominal, inputs.max - inputs.nominal)
-        exact = self._optimum(r, 0 * r, limits, np.zeros((len(r), len(problem.ranges))))[0]
-        unique = (self._Q.diagonal()[: len(problem.ranges)] > 0) | (not self.has_spare_inputs)
+        r = draw(np.random.default_rng(0), *box(problem.spec.states, problem.ranges.states), _SETPOINTS)
+        r, limits = r * problem.ranges.states, (inputs.min - inputs.nominal, inputs.max - inputs.nominal)
+        exact = self._optimum(r, 0 * r, limits, np.zeros((len(r), len(problem.scale))))[0]
+        unique = (self._Q.diagonal()[: len(problem.scale)] > 0) | (not self.has_spare_inputs)
         best, least = _RHOS[0], (_MOST_ITERATIONS, np.inf)
         for rho in _RHOS:
             for count, step in enumerate(self.iterates(r, 0 * r, limits, rho=rho), 1):
-                error = max(step.residual, np.abs((step.target - exact) / problem.ranges)[:, unique].max(initial=0))
+                error = max(step.residual, np.abs((step.target - exact) / problem.scale)[:, unique].max(initial=0))
                 if error <= _GOAL * problem.spec.solver.tolerance or count == least[0]:
                     break
             best, least = (rho, (count, error)) if (count, error) < least else (best, least)
@@ -157,7 +157,7 @@ class TargetProblem:
         """The algorithm in one place. All is in plant units less nominal, with a row for each instance."""
         problem, rho = self.problem, rho or self.rho
         on_point, on_setpoint, on_disturbance = self._joined_gains(rho)
-        base = on_setpoint @ (r / problem.state_ranges).T + on_disturbance @ (w / problem.state_ranges).T
+        base = on_setpoint @ (r / problem.ranges.states).T + on_disturbance @ (w / problem.ranges.states).T
         (low, high), threshold, to_owners = self._bounds(limits), self.threshold(rho), self._copies.T
 
         def average(s: Array) -> Array:
@@ -172,11 +172,11 @@ class TargetProblem:
             residual = step[is_copy] - held
             z = average(s := s + ALPHA * residual)
             held, gradient = self._copies @ z.T, (self._to_inputs @ step[~is_copy]).T
-            yield Iterate(z[:, : len(problem.ranges)] * problem.ranges, gradient, s, float(np.abs(residual).max()))
+            yield Iterate(z[:, : len(problem.scale)] * problem.scale, gradient, s, float(np.abs(residual).max()))
 
     def solve(self, r: Array, w: Array, limits: Limits) -> tuple[Array, Array]:
         """(xs, us) and g, by an exact solver. With spare inputs, it is the optimum nearest to the agents' choice."""
-        near = np.zeros((len(r), len(self.problem.ranges)))
+        near = np.zeros((len(r), len(self.problem.scale)))
         if not (r.any() or w.any() or self.rest.any() or (limits[0] > 0).any() or (limits[1] < 0).any()):
             return near, near[:, self.inputs]
         if self.has_spare_inputs:
@@ -187,7 +187,7 @@ class TargetProblem:
         problem, targets, multipliers = self.problem, [], []
         is_model = np.concatenate([np.arange(len(part.E)) < part.to_gradient.shape[1] for part in self.parts])
         for setpoint, load, point in zip(
-            r / problem.state_ranges, w / problem.state_ranges, near / problem.ranges, strict=True
+            r / problem.ranges.states, w / problem.ranges.states, near / problem.scale, strict=True
         ):
             balance = np.zeros(len(is_model))
             balance[is_model] = load
@@ -195,7 +195,7 @@ class TargetProblem:
             found = self._qp.solve(
                 c, *(np.concatenate([balance, side[self._bounded]]) for side in self._bounds(limits))
             )
-            targets.append(found.x[: len(point)] * problem.ranges)
+            targets.append(found.x[: len(point)] * problem.scale)
             multipliers.append(found.multipliers[is_model])
         shares = block_diagonal([part.to_gradient for part in self.parts]) @ np.transpose(multipliers)
         return np.array(targets), (self._to_inputs @ shares).T
@@ -222,7 +222,7 @@ class TargetProblem:
 
     def _bounds(self, limits: Limits) -> Array:
         bounds = np.array([self.low, self.high])
-        bounds[:, self.inputs] = limits / self.problem.input_ranges
+        bounds[:, self.inputs] = limits / self.problem.ranges.inputs
         return bounds
 
     def _joined_gains(self, rho: float) -> list[Sparse]:
@@ -270,10 +270,10 @@ class TargetProblem:
     @cached_property
     def parts(self) -> list[LocalProblem]:
         """The weights are scaled so that the largest is 1."""
-        subsystems, ranges = self.problem.network.subsystems, self.problem.ranges
+        subsystems, ranges = self.problem.network.subsystems, self.problem.scale
         weights = []
         for part in subsystems:
-            own = ranges[part.signals[: len(part.spec.states)]]
+            own = ranges[part.states]
             weights.append(part.spec.states.weight * np.outer(own, own))
         largest, found = max(Q.max() for Q in weights) or 1.0, []
         for i, (part, Q) in enumerate(zip(subsystems, weights, strict=True)):

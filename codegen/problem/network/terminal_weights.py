@@ -11,7 +11,7 @@ import scipy.linalg
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.errors import SpecError
-from plcmpc.codegen.network.sparse import block_diagonal, diagonal, is_positive_definite
+from plcmpc.codegen.sparse import block_diagonal, diagonal, is_positive_definite
 from plcmpc.codegen.spec.network.records import network_of
 from plcmpc.codegen.spec.records import Spec
 

@@ -15,6 +15,7 @@ agent holds a copy of the multipliers lambda. The numbers in brackets are the pa
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,24 +26,22 @@ from plcmpc.codegen.network.averaging import round_weights, rounding_error
 from plcmpc.codegen.network.graph import connected
 from plcmpc.codegen.network.messaging import Field, Phase
 from plcmpc.codegen.problem.network.constraints import Constraint, Role
-from plcmpc.codegen.problem.network.invariant_sets import headrooms
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Var, sqrt, total
 from plcmpc.codegen.program.linear import Matrix, Vector, assign, whole
 from plcmpc.codegen.solvers.distributed import feasibility
+from plcmpc.codegen.solvers.distributed.decomposition import AgentTask, Decomposition
 from plcmpc.codegen.solvers.distributed.hildreth import LocalProblem
-from plcmpc.codegen.solvers.distributed.method import AgentTask, DistributedMethod
-from plcmpc.codegen.solvers.method import Feature
+from plcmpc.codegen.solvers.method import Feature, Method
 from plcmpc.codegen.spec.network import sizes
-from plcmpc.codegen.spec.network.records import network_of
-from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.spec.sizes import at_most
 
 _GIVEN_UP = 0.1
 """By default, epsilon gives up this share of the headroom by the end of the horizon."""
 _ROUNDING_FACTOR = 4.0
 """The stop allows for this many times the largest rounding error that was sampled."""
+_AVERAGED = "being averaged: multipliers, excesses, f of the fallbacks and the least f"
 
 
 class _Side(NamedTuple):
@@ -59,19 +58,15 @@ class _FirstInputs(NamedTuple):
     fallback: Vector
 
 
-class Consensus(DistributedMethod):
-    name = "consensus"
-    source = "Wang and Ong"
-    takes = frozenset(Feature) - {Feature.COUPLING, Feature.NORM_COSTS}
-    stops_by_test = True
-
-    def __init__(self, spec: Spec) -> None:
-        super().__init__(spec)
-        network, inputs, M, N = self.network, spec.inputs, len(self.network), spec.horizon
+class Consensus(Decomposition):
+    def __init__(self, problem: NetworkProblem, method: Method, step: str) -> None:
+        super().__init__(problem, method, step)
+        network, inputs, M, N = self.network, self.spec.inputs, len(self.network), self.spec.horizon
+        shared = [each for each in problem.stage_constraints if each.shared]
         outside = (inputs.nominal < inputs.min) | (inputs.nominal > inputs.max)
         for key, what, present in (
-            ("limits", "a network with no shared limit", not network.shared),
-            ("limits", "a shared limit with a penalty", not np.isnan([each.penalty for each in network.shared]).all()),
+            ("limits", "a network with no shared limit", not shared),
+            ("limits", "a shared limit with a penalty", not np.isnan([each.penalty for each in shared]).all()),
             ("subsystems", "an input whose nominal value is outside its limits", outside.any()),
         ):
             if present:
@@ -80,15 +75,12 @@ class Consensus(DistributedMethod):
         if self.epsilon * M * N >= 1:
             what = f"{M} agents would give up all the headroom within {N} stages."
             raise SpecError("solver.epsilon", what, f"Make it well below {1 / (M * N):.3g}.")
-        entries = sum(
-            (len(part.signals) + 2 * len(network.shared)) * len(part.spec.inputs) for part in network.subsystems
-        )
+        entries = sum((len(part.signals) + 2 * len(shared)) * len(part.inputs) for part in network.subsystems)
         at_most("horizon", entries * N * N, sizes.ENTRIES, "entries in the agents' tables", "Shorten it.")
         self.neighbours = connected(network)
         self._averaging = round_weights(self.neighbours)
-        self.problem = problem = NetworkProblem(spec, self.epsilon * M)
-        shared = zip((each for each in problem.constraints if each.shared), network.shared, strict=True)
-        self._sides = [_Side(c, side) for c, given in shared for side in headrooms(given.key, c.title, c.low, c.high)]
+        self.problem = problem = replace(problem, tightening=self.epsilon * M)
+        self._sides = [_Side(c, side) for c in problem.constraints if c.shared for side in c.headrooms()]
         self._b = np.tile(1 - self.epsilon * M * np.arange(1, N + 1), len(self._sides))
         self.margin = self._rounding_margin()
         own = defaultdict(list)
@@ -100,15 +92,11 @@ class Consensus(DistributedMethod):
         self._f = [f[:, each.columns].toarray() for each in self._local]
         self._L = self._lipschitz()
 
-    @classmethod
-    def worth_trying(cls, spec: Spec) -> bool:
-        return bool(network_of(spec).shared)
-
     def _rounding_margin(self) -> float:
         """What the stop keeps back from epsilon, so that rounding cannot take the first inputs past a limit."""
         groups = (self.spec.states, self.spec.inputs)
         ends = np.abs(np.hstack([[each.min, each.max, each.nominal] for each in groups]))
-        ends[-1] += self.problem.ranges
+        ends[-1] += self.problem.scale
         reach = np.where(np.isfinite(ends), ends, 0).max(axis=0)
         size = max(1.0, *(abs(t.factor / side) * reach[t.signal] for limit, side in self._sides for t in limit.terms))
         double = self.spec.target.precision == "double"
@@ -131,15 +119,7 @@ class Consensus(DistributedMethod):
         return float(found)
 
     def fields(self, sender: int, receiver: int) -> Sequence[Field]:
-        return [
-            Field(
-                "values",
-                range(2 * (len(self._b) + len(self._sides))),
-                Phase.PLAN,
-                None,
-                "being averaged: multipliers, excesses, f of the fallbacks and the least f",
-            )
-        ]
+        return [Field("values", range(2 * (len(self._b) + len(self._sides))), Phase.PLAN, None, _AVERAGED)]
 
     def rounds(self, iterations: int) -> int:
         return iterations * len(self._averaging)
@@ -150,11 +130,7 @@ class Consensus(DistributedMethod):
         y = b.static("extrapolated", size=count, comment="the multipliers with momentum")
         excess = b.static("excess", size=count, comment="how far the mean plan is beyond this agent's even share")
         mean = b.static("mean", size=len(own.first), comment="the first inputs of the mean plan")
-        values = b.static(
-            "values",
-            size=2 * (count + len(self._sides)),
-            comment="being averaged: multipliers, excesses, f of the fallbacks and the least f",
-        )
+        values = b.static("values", size=2 * (count + len(self._sides)), comment=_AVERAGED)
         v = b.static("v", size=own.F.shape[1], comment="the plan, in coordinates where it costs |v|^2 / 2")
         picks = np.vstack([f, own.first])
         free = b.static("unconstrained", size=len(picks), comment="f and then the first inputs, at v = 0")
@@ -166,7 +142,7 @@ class Consensus(DistributedMethod):
             assign(b, whole(free), own.unconstrained(b, "use", picks, task))
             first = self._fallback(b, task)
         theta, more = b.let("theta", 1.0), b.let("more", True)
-        with b.repeat(more & task.more, most=task.effort.iterations):
+        with b.repeat(more & task.more, most=task.setting.iterations):
             with b.section("1. Local problem"):
                 linear = Matrix(b, "linear", own.linear, looped=True) @ whole(task.gradient)
                 assign(b, whole(v), -(Matrix(b, "gradient", (f @ own.F).T, looped=True) @ whole(y) + linear))
@@ -202,12 +178,11 @@ class Consensus(DistributedMethod):
 
     def _first_inputs(self, b: Builder, task: AgentTask, use: Var, mean: Var, theta: Var) -> None:
         """Clamps them, blends them into the mean, and takes stage 0 of f from them as they would be applied."""
-        inputs = self.network.subsystems[task.number].spec.inputs
-        first = [use[len(self._b) + j] for j in range(len(inputs))]
+        first = [use[len(self._b) + j] for j in range(len(task.part.inputs))]
         if limits := [each for each in self._local[task.number].constraints if each.outranks]:
             feasibility.restore(b, task, self.problem, limits, first, exchange=False)
         for j, value in enumerate(first):
-            b.clamp(value, *task.first_limits(b, j, inputs.max_change))
+            b.clamp(value, *task.first_limits(b, j))
             b.set(mean[j], mean[j] + theta * (value - mean[j]))
         for number, side in enumerate(self._sides):
             if any(term.signal >= len(self.spec.states) for term in side.limit.terms):
@@ -215,24 +190,23 @@ class Consensus(DistributedMethod):
 
     def _use(self, task: AgentTask, side: _Side, inputs: Vector) -> Expr:
         """f_i at stage 0, with these inputs."""
-        part = self.network.subsystems[task.number]
-        now = dict(zip(part.signals, [*(task.known[s] for s in range(len(part.spec.states))), *inputs], strict=True))
+        now = dict(zip(task.part.signals, [*list(whole(task.known))[: len(task.part.states)], *inputs], strict=True))
         return total(term.factor / side.headroom * now[term.signal] for term in side.limit.terms if term.signal in now)
 
     def _fallback(self, b: Builder, task: AgentTask) -> _FirstInputs:
-        inputs = self.network.subsystems[task.number].spec.inputs
+        inputs = task.part.inputs
         arrays = (whole(b.static(f"first{name.title()}", size=len(inputs))) for name in _FirstInputs._fields)
         found = _FirstInputs(*arrays)
         for j in range(len(inputs)):
-            assign(b, [found.lowest[j], found.highest[j]], task.first_limits(b, j, inputs.max_change))
+            assign(b, [found.lowest[j], found.highest[j]], task.first_limits(b, j))
             b.set(found.fallback[j], 0.0)
             b.clamp(found.fallback[j], found.lowest[j], found.highest[j])
         return found
 
     def _least_use(self, task: AgentTask, side: _Side, first: _FirstInputs) -> list[Expr]:
         """The first inputs that take least of this side. One that is not in it stays as it is."""
-        part, factors = self.network.subsystems[task.number], {term.signal: term.factor for term in side.limit.terms}
-        slopes = (factors.get(signal, 0.0) / side.headroom for signal in part.signals[len(part.spec.states) :])
+        factors = {term.signal: term.factor for term in side.limit.terms}
+        slopes = (factors.get(signal, 0.0) / side.headroom for signal in task.part.inputs)
         return [first.lowest[j] if s > 0 else first.highest[j] if s < 0 else task.move[j] for j, s in enumerate(slopes)]
 
     def _average(self, b: Builder, task: AgentTask, values: Var) -> None:
@@ -270,3 +244,14 @@ class Consensus(DistributedMethod):
             widen(share, total_use(2 * (count + number)), total_use(2 * (count + number) + 1))
             ends = self._least_use(task, side, first)
             assign(b, moves, [move + share * (end - move) for move, end in zip(moves, ends, strict=True)])
+
+
+METHOD = Method(
+    "consensus",
+    decompose=Consensus,
+    takes=frozenset(Feature) - {Feature.COUPLING, Feature.NORM_COSTS},
+    source="Wang and Ong",
+    steps=("tight", "paper"),
+    worth_trying=lambda problem: any(each.shared for each in problem.stage_constraints),
+    stops_by_test=True,
+)

@@ -5,8 +5,8 @@ Han's gamma_l is the multiplier of row l divided by its step, 1 / (alpha a_l' a_
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import scipy.sparse.linalg
@@ -14,14 +14,14 @@ import scipy.sparse.linalg
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.network.graph import linked
 from plcmpc.codegen.network.messaging import Field
-from plcmpc.codegen.network.sparse import Sparse, block_diagonal, diagonal, largest_eigenvalue
 from plcmpc.codegen.problem.network.constraints import Constraint
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.linear import whole
 from plcmpc.codegen.solvers.distributed import dual_ascent, feasibility
-from plcmpc.codegen.solvers.distributed.method import AgentTask, DistributedMethod
-from plcmpc.codegen.spec.records import Spec
+from plcmpc.codegen.solvers.distributed.decomposition import AgentTask, Decomposition
+from plcmpc.codegen.solvers.method import Feature, Method
+from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal, largest_eigenvalue
 
 _NEAR_EDGE = 1.9
 """A plain gradient step converges while it is below 2 over the Lipschitz constant."""
@@ -34,43 +34,36 @@ def lipschitz(curvature: Sparse, rule: str) -> float:
     return float(scipy.sparse.linalg.norm(curvature, 1 if rule == "L1" else "fro"))
 
 
-class Dual(DistributedMethod):
-    warm_started: ClassVar[bool] = True
+class Dual(Decomposition):
+    """Algorithm 1 of Giselsson et al., on rows that are scaled to a curvature of 1, so that units do not matter."""
 
-    def __init__(self, spec: Spec) -> None:
-        super().__init__(spec)
-        self.problem = NetworkProblem(spec)
+    warm_started = True
+
+    def __init__(self, problem: NetworkProblem, method: Method, step: str) -> None:
+        super().__init__(problem, method, step)
         for i, (part, P) in enumerate(zip(self.network.subsystems, self.problem.weights, strict=True)):
             self.require_definite(f"subsystems[{i}].states.weight", part.spec.states.weight)
             self.require_definite(f"subsystems[{i}].terminal_weight", P)
         self._involving: dict[int, list[Constraint]] = defaultdict(list)
         needs = {}
-        for each in self.problem.constraints:
+        for each in problem.constraints:
             for agent in each.agents:
                 self._involving[agent].append(each)
                 if agent != each.keeper:
-                    needs[each.keeper, agent] = f"{self.name} needs one for {each.title}, which holds signals of both"
+                    needs[each.keeper, agent] = f"{method.name} needs one for {each.title}, which holds signals of both"
         self.neighbours = linked(self.network, needs)
         self._restores = any(each.outranks and each.shared for each in self.problem.constraints)
 
-    @classmethod
-    def worth_trying(cls, spec: Spec) -> bool:
-        return cls.has_momentum
-
     def fields(self, sender: int, receiver: int) -> Sequence[Field]:
         common = [each for each in self._involving[sender] if receiver in each.agents]
-        return [
-            field
-            for part in (dual_ascent, feasibility)
-            for field in part.fields(self.problem, common, sender, receiver)
-        ]
+        return [f for part in (dual_ascent, feasibility) for f in part.fields(self.problem, common, sender, receiver)]
 
     def rounds(self, iterations: int) -> int:
         return 2 * iterations + 1 + feasibility.ROUNDS * self._restores
 
     def write(self, b: Builder, task: AgentTask) -> None:
         constraints = self._involving[task.number]
-        ascent = dual_ascent.DualAscent(b, task, self.problem, constraints, self.step_sizes, self.has_momentum)
+        ascent = dual_ascent.DualAscent(b, task, self.problem, constraints, self.step_sizes, self.method.has_momentum)
         ascent.write(self.warm_started)
         if self._restores or any(each.outranks for each in constraints):
             feasibility.restore(b, task, self.problem, constraints, whole(task.move), exchange=self._restores)
@@ -78,7 +71,7 @@ class Dual(DistributedMethod):
     @cached_property
     def step_sizes(self) -> Array:
         """One for each row of G."""
-        raise NotImplementedError
+        return self.longest(1 / self.curvature.diagonal(), self.step)
 
     @cached_property
     def curvature(self) -> Sparse:
@@ -110,8 +103,6 @@ class Han(Dual):
     The paper's alpha is s / rho, which is safe for any problem. The tight one is the least that is safe for this one.
     """
 
-    name = "han"
-    source = "Doan, Keviczky and De Schutter"
     warm_started = False
 
     @cached_property
@@ -133,9 +124,6 @@ class HanScaled(Dual):
     The paper finds their common factor by trial. Here it comes from the Lipschitz constant, so it cannot diverge.
     """
 
-    name = "han-scaled"
-    source = Han.source
-
     @cached_property
     def step_sizes(self) -> Array:
         if self.step == "tight":
@@ -145,14 +133,22 @@ class HanScaled(Dual):
         return _NEAR_EDGE * self.longest(shape)
 
 
-class DualGradient(Dual):
-    """Algorithm 1, on rows that are scaled to a curvature of 1 so that the signals' units do not matter."""
-
-    name = "dual-gradient"
-    source = "Giselsson, Doan, Keviczky, De Schutter and Rantzer"
-    steps = ("L", "L1", "LF")
-    has_momentum = True
-
-    @cached_property
-    def step_sizes(self) -> Array:
-        return self.longest(1 / self.curvature.diagonal(), self.step)
+DUAL_GRADIENT = Method(
+    "dual-gradient",
+    decompose=Dual,
+    takes=frozenset(Feature),
+    source="Giselsson, Doan, Keviczky, De Schutter and Rantzer",
+    steps=("L", "L1", "LF"),
+    has_momentum=True,
+    rank=2,
+)
+HAN = Method(
+    "han",
+    decompose=Han,
+    takes=frozenset(Feature),
+    source="Doan, Keviczky and De Schutter",
+    steps=("tight", "paper"),
+    worth_trying=lambda problem: False,
+    rank=3,
+)
+HAN_SCALED = replace(HAN, name="han-scaled", decompose=HanScaled)

@@ -17,14 +17,14 @@ import scipy.sparse
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.network.messaging import Field, Parity, Phase
-from plcmpc.codegen.network.sparse import Sparse, block_diagonal
 from plcmpc.codegen.problem.network.constraints import Constraint, Role, labels
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, Value, Var, to_real, total
 from plcmpc.codegen.program.linear import Matrix, Slice, assign, whole
-from plcmpc.codegen.solvers.distributed.method import VISIBLE, AgentTask
+from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, AgentTask
 from plcmpc.codegen.solvers.method import bounded
+from plcmpc.codegen.sparse import Sparse, block_diagonal
 from plcmpc.codegen.spec.records import Inputs
 
 
@@ -75,10 +75,10 @@ class DualAscent:
         momentum: bool,
     ) -> None:
         self._b, self._task, self._problem, self._constraints, self._steps = b, task, problem, constraints, steps
-        part, self._N = problem.network.subsystems[task.number], problem.spec.horizon
+        part, self._N = task.part, problem.spec.horizon
         self._own = own = part.spec
         self._place = {signal: place for place, signal in enumerate(part.signals)}
-        self._states, self._inputs = part.signals[: len(own.states)], part.signals[len(own.states) :]
+        self._states, self._inputs = part.states, part.inputs
         self._z = {
             signal: b.static(f"plan_{label}", size=self._N + 1, comment=f"{name}: known, then planned")
             for (signal, label), name in zip(labels(part).items(), own.states.names + own.inputs.names, strict=True)
@@ -96,7 +96,7 @@ class DualAscent:
         with b.section("1. First multipliers"):
             self._start(warm_started)
         more, age = b.let("more", True), b.let("momentumAge", 0)
-        with b.repeat(more, most=task.effort.iterations + 1):
+        with b.repeat(more, most=task.setting.iterations + 1):
             with b.section("2. Exchange multipliers, and minimise the Lagrangian"):
                 task.mailbox.exchange(Phase.PLAN, {f"price_{each.name}": own for each, own in self._lambda.items()})
                 self._minimise()
@@ -165,8 +165,8 @@ class DualAscent:
         settled, momentum = b.let("settled", True), b.let("momentum", 0.0)
         if self._projected:
             b.set(age, age + 1)
-        if self._projected and task.effort.restart:
-            with b.when(age > b.constant("restart", task.effort.restart, Kind.INT, "iterations between restarts")):
+        if self._projected and task.setting.restart:
+            with b.when(age > b.constant("restart", task.setting.restart, Kind.INT, "iterations between restarts")):
                 b.set(age, 1)
         if self._projected:
             with b.when(task.iterations < task.cap):

@@ -19,7 +19,7 @@ from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Var, total
 from plcmpc.codegen.program.linear import Slice, Vector, assign
-from plcmpc.codegen.solvers.distributed.method import AgentTask
+from plcmpc.codegen.solvers.distributed.decomposition import AgentTask
 
 ROUNDS = 2
 _VALUE, _LOW, _HIGH = _PARTS = range(3)
@@ -46,17 +46,17 @@ def restore(
 ) -> None:
     """Corrects the agent's first inputs u. Without `exchange`, no constraint may be a shared one."""
     network, limits = problem.network, [each for each in constraints if each.outranks]
-    inputs = network.subsystems[task.number].spec.inputs
+    inputs = task.part.inputs
     first = b.static("firstInputs", size=len(_PARTS) * len(inputs), comment="each with its lower and upper limit")
 
     def sent(signal: int) -> Slice:
         owner = network.owner[signal]
-        j = signal - len(problem.spec.states) - network.input_slices[owner].start
+        j = network.subsystems[owner].inputs.index(signal)
         return Slice(first if owner == task.number else task.mailbox.received(owner, "first"), len(_PARTS) * j, 3)
 
     with b.section("The first inputs and their limits"):
         for j in range(len(inputs)):
-            low, high = task.first_limits(b, j, inputs.max_change)
+            low, high = task.first_limits(b, j)
             b.clamp(u[j], low, high)
             assign(b, Slice(first, len(_PARTS) * j, 3), [u[j], low, high])
         if exchange:

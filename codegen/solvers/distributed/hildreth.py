@@ -19,7 +19,7 @@ from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, Var
 from plcmpc.codegen.program.linear import Matrix, Sum, assign, whole
-from plcmpc.codegen.solvers.distributed.method import VISIBLE, AgentTask
+from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, AgentTask
 from plcmpc.codegen.spec.sizes import MAGNITUDE
 
 _SETTLED = 0.01
@@ -29,11 +29,11 @@ _SETTLED = 0.01
 class LocalProblem:
     def __init__(self, problem: NetworkProblem, i: int, constraints: list[Constraint]) -> None:
         part, N = problem.network.subsystems[i], problem.spec.horizon
-        self._problem, self._states, known = problem, len(part.spec.states), problem.known[part.signals]
+        self._problem, n, known = problem, len(part.states), problem.known[part.signals]
         self.columns = (known[:, None] + np.arange(N + 1)).ravel()
         """Its entries of the whole plan."""
         response = problem.response[self.columns]
-        self.S, T = response[:, problem.planned(part.signals[self._states :])].toarray(), response[:, known].toarray()
+        self.S, T = response[:, problem.planned(part.inputs)].toarray(), response[:, known].toarray()
         weighted = problem.H[self.columns][:, self.columns] @ self.S
         hessian = self.S.T @ weighted
         spread = np.sqrt(np.diag(hessian))
@@ -43,12 +43,12 @@ class LocalProblem:
         self.least_curvature = float(np.linalg.eigvalsh(hessian)[0])
         self.F = scipy.linalg.solve_triangular(np.linalg.cholesky(hessian), self.S.T, lower=True).T
         self._D = T - self.S @ np.linalg.solve(hessian, weighted.T @ T)
-        each_stage = np.kron(np.eye(len(known))[self._states :], np.arange(N + 1) > 0)
+        each_stage = np.kron(np.eye(len(known))[n:], np.arange(N + 1) > 0)
         self.linear = (each_stage @ self.F).T
         """How the linear term of the inputs enters g."""
-        self.first = np.eye(len(self.columns))[(N + 1) * np.arange(self._states, len(known)) + 1]
+        self.first = np.eye(len(self.columns))[(N + 1) * np.arange(n, len(known)) + 1]
         """Picks the first inputs out of its plan."""
-        spans = problem.input_span[problem.network.input_slices[i]] / np.linalg.norm(self.first @ self.F, axis=1)
+        spans = problem.plants[i].input_span / np.linalg.norm(self.first @ self.F, axis=1)
         self._least_move = _SETTLED * problem.spec.solver.tolerance * spans.min()
         # The last rows of a sweep are the best kept: the hard ones, and before them those that outrank.
         self.constraints = sorted(constraints, key=lambda c: (c.role is Role.INPUT, c.role is Role.CHANGE, c.outranks))
@@ -83,14 +83,14 @@ class LocalProblem:
         self._mu = b.static("mu", size=count, comment="the multipliers of the local constraints")
         terminal = np.array([each.role is Role.TERMINAL for each in of_row])
         assign(b, whole(self._mu), self.unconstrained(b, "rows", G, task, terminal))
-        given = count - N * (task.low.size or 0)
+        given = count - N * len(task.part.inputs)
         low, high = (side[rows][enforced][:given] / lengths[:given] for side in problem.bounds)
         if given:
             with b.loop("row", 0, given) as row:
                 b.set(self._low[row], table("lowest", low, "lower bounds")[row] - self._mu[row])
                 b.set(self._high[row], table("highest", high, "upper bounds")[row] - self._mu[row])
         scale = table("inputScale", 1 / lengths[given:], "of the inputs' rows")
-        for j in range(task.low.size or 0):
+        for j in range(len(task.part.inputs)):
             with b.loop("row", given + j * N, given + (j + 1) * N) as row:
                 b.set(self._low[row], task.low[j] * scale[row - given] - self._mu[row])
                 b.set(self._high[row], task.high[j] * scale[row - given] - self._mu[row])
@@ -106,9 +106,9 @@ class LocalProblem:
 
         with b.loop("row", 0, count) as row, b.when(mu[row].differs(0.0)):
             move(row, b.let("change", mu[row]))
-        most = b.constant("sweeps", task.effort.sweeps, Kind.INT, "the most sweeps of the local problem")
+        most = b.constant("sweeps", task.setting.sweeps, Kind.INT, "the most sweeps of the local problem")
         sweep, moving = b.let("sweep", 0), b.let("moving", True)
-        with b.repeat(moving & (sweep < most), most=task.effort.sweeps):
+        with b.repeat(moving & (sweep < most), most=task.setting.sweeps):
             b.set(moving, False)
             b.set(task.soft_limit, False)
             with b.loop("row", 0, count) as row:

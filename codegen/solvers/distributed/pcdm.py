@@ -20,56 +20,39 @@ import scipy.sparse
 
 from plcmpc.codegen.network.graph import adjacency, check_degree, linked
 from plcmpc.codegen.network.messaging import Field, Phase
-from plcmpc.codegen.network.sparse import Sparse
 from plcmpc.codegen.problem.network.problem import Indices, NetworkProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Var
 from plcmpc.codegen.program.linear import Matrix, Sum, assign, whole
-from plcmpc.codegen.solvers.distributed.method import AgentTask, DistributedMethod
-from plcmpc.codegen.solvers.method import Feature
+from plcmpc.codegen.solvers.distributed.decomposition import AgentTask, Decomposition
+from plcmpc.codegen.solvers.method import Feature, Method
+from plcmpc.codegen.sparse import Sparse
 from plcmpc.codegen.spec.network import sizes
-from plcmpc.codegen.spec.network.records import Network, network_of
-from plcmpc.codegen.spec.records import Spec
+from plcmpc.codegen.spec.network.records import Network
 from plcmpc.codegen.spec.sizes import at_most
 
 
-class Pcdm(DistributedMethod):
-    name = "pcdm"
-    source = "Necoara and Clipici"
-    takes = frozenset({Feature.COUPLING, Feature.CHANGE_WEIGHTS})
-
-    def __init__(self, spec: Spec) -> None:
-        super().__init__(spec)
-        overlap = _most_overlap(self.network, spec.horizon)
+class Pcdm(Decomposition):
+    def __init__(self, problem: NetworkProblem, method: Method, step: str) -> None:
+        super().__init__(problem, method, step)
+        overlap = _most_overlap(self.network, self.spec.horizon)
         self._M = len(self.network) if self.step == "paper" else overlap
-        self.problem = problem = NetworkProblem(spec)
         self._condensed = Sparse(problem.response.T @ problem.H @ problem.response)
         """Q where both indices are planned inputs, and W where the second is a known entry."""
-        owner = np.repeat(self.network.owner, spec.horizon + 1)
+        owner = np.repeat(self.network.owner, self.spec.horizon + 1)
         agents = range(len(self.network))
         self._sources = [np.unique(owner[self._condensed[self._inputs(i)].nonzero()[1]]).tolist() for i in agents]
         why = "pcdm needs one, since both move some subsystem within the horizon (dual-gradient may need fewer links)"
         pairs = [(i, j) for i in agents for j in (*self._sources[i], *_movers(self.network, i)) if j != i]
         self.neighbours = linked(self.network, dict.fromkeys(pairs, why))
 
-    @classmethod
-    def worth_trying(cls, spec: Spec) -> bool:
-        """Where each subsystem is moved by the inputs of at most one other, and by no state."""
-        network = network_of(spec)
-        return all(
-            len(_movers(network, i)) <= 1 and all(signal >= len(spec.states) for signal in part.sources)
-            for i, part in enumerate(network.subsystems)
-        )
-
     def _inputs(self, i: int) -> Indices:
-        part = self.network.subsystems[i]
-        return self.problem.planned(part.signals[len(part.spec.states) :])
+        return self.problem.planned(self.network.subsystems[i].inputs)
 
     def _columns(self, i: int, with_last: bool = False) -> Indices:
         """An agent's planned inputs and then its states, which is what it sends; and its last inputs."""
         part = self.network.subsystems[i]
-        known = part.signals if with_last else part.signals[: len(part.spec.states)]
-        return np.concatenate([self._inputs(i), self.problem.known[known]])
+        return np.concatenate([self._inputs(i), self.problem.known[part.signals if with_last else part.states]])
 
     def fields(self, sender: int, receiver: int) -> Sequence[Field]:
         comment = "planned inputs, then states, less the target"
@@ -80,7 +63,7 @@ class Pcdm(DistributedMethod):
         return iterations
 
     def write(self, b: Builder, task: AgentTask) -> None:
-        own, N = self.network.subsystems[task.number].spec, self.spec.horizon
+        own, N = task.part.spec, self.spec.horizon
         n, m = len(own.states), len(own.inputs)
         columns = self._columns(task.number, with_last=bool(own.inputs.change_weight.any()))
         u = b.static("iterate", size=len(columns), comment="each input's plan, then the known values, less the target")
@@ -98,7 +81,7 @@ class Pcdm(DistributedMethod):
                     b.set(u[k + j * N], value)
             for s in range(len(columns) - m * N):
                 b.set(u[m * N + s], task.known[s] - task.target[s])
-        with b.repeat(task.more, most=task.effort.iterations):
+        with b.repeat(task.more, most=task.setting.iterations):
             with b.section("2. Exchange plans"):
                 task.mailbox.exchange(Phase.PLAN, {"plan": u})
             with b.section("3. Gradient"):
@@ -147,3 +130,20 @@ def _most_overlap(network: Network, N: int) -> int:
     entries = max(moves @ scipy.sparse.csr_array(reach.T @ reach).sign() @ moves, states @ reach @ moves / 2)
     at_most("horizon", entries, sizes.ENTRIES, "entries in pcdm's matrices", "Shorten it, or use dual-gradient.")
     return int(reach.sum(axis=1).max())
+
+
+def _is_loosely_coupled(problem: NetworkProblem) -> bool:
+    """Each subsystem is moved by the inputs of at most one other, and by no state."""
+    network, n = problem.network, len(problem.spec.states)
+    return all(len(_movers(network, i)) <= 1 and not _movers(network, i, n) for i in range(len(network)))
+
+
+METHOD = Method(
+    "pcdm",
+    decompose=Pcdm,
+    takes=frozenset({Feature.COUPLING, Feature.CHANGE_WEIGHTS}),
+    source="Necoara and Clipici",
+    steps=("tight", "paper"),
+    worth_trying=_is_loosely_coupled,
+    rank=1,
+)

@@ -9,7 +9,7 @@ from plcmpc.codegen.problem.network.target import ALPHA, TargetProblem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, Value, Var, total
 from plcmpc.codegen.program.linear import Matrix, Vector, assign, whole
-from plcmpc.codegen.solvers.distributed.method import VISIBLE, AgentTask
+from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, AgentTask
 from plcmpc.codegen.solvers.method import soft_clamp
 
 ROUNDS = 2
@@ -36,8 +36,8 @@ class SteadyTarget:
     def __init__(self, b: Builder, task: AgentTask, problem: TargetProblem, neighbours: tuple[int, ...]) -> None:
         self._b, self._task, self._problem, self._neighbours = b, task, problem, neighbours
         self._variables = problem.parts[task.number].variables
-        self._ranges = problem.problem.ranges[problem.problem.network.subsystems[task.number].signals]
-        self._carried = problem.is_carried(task.effort.target_iterations)
+        self._ranges = problem.problem.scale[task.part.signals]
+        self._carried = problem.is_carried(task.setting.target_iterations)
         size = len(self._variables)
         self._z = b.static("steady", size=size, comment="the target z: own signals, then the others in the equations")
         self._s = b.static("copies", size=size, comment="this agent's copy s of each")
@@ -62,9 +62,9 @@ class SteadyTarget:
         if len(task.disturbance):
             terms += Matrix(b, "targetDisturbance", gains.on_disturbance / ranges) @ task.disturbance
         assign(b, base, terms)
-        most = b.constant("targetIterations", task.effort.target_iterations, Kind.INT, "for the steady-state target")
+        most = b.constant("targetIterations", task.setting.target_iterations, Kind.INT, "for the steady-state target")
         count, more, residual = b.let("targetIteration", 0), b.let("more", True), b.temp("targetResidual")
-        with b.repeat(more, most=task.effort.target_iterations):
+        with b.repeat(more, most=task.setting.target_iterations):
             for j in self._neighbours:
                 for place, variable in enumerate(_held(self._problem, task.number, j)):
                     b.set(z[self._variables.index(variable)], task.mailbox.received(j, "steady")[place])
@@ -111,7 +111,7 @@ class SteadyTarget:
         mean = b.let("value", (1 / problem.counts[variable]) * total([self._s[place], *copies]))
         bounds: list[Value] = [problem.low[variable], problem.high[variable]]
         if problem.inputs.start <= variable < problem.inputs.stop:
-            j = place - len(self._ranges) + (task.low.size or 0)
+            j = place - len(task.part.states)
             bounds = [side[j] * (1 / self._ranges[place]) for side in (task.low, task.high)]
         soft_clamp(b, mean, bounds[0], bounds[1], problem.threshold(problem.rho)[variable])
         b.set(self._z[place], mean)

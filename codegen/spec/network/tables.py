@@ -22,6 +22,12 @@ from plcmpc.codegen.spec.tables import (
 Seconds = Annotated[float, Field(ge=0, le=1e8)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Pairs = list[Annotated[list[str], Field(min_length=2, max_length=2)]]
+AGENT_KEYS = frozenset(
+    "names units nominal range min max weight penalty plausible_min plausible_max max_change change_weight target safe "  # noqa: SIM905
+    "plant steps start noise seed gain_factor events time setpoint input_offset output_offset fault manual input_min "
+    "input_max lost late repeated silent restart".split()
+)
+"""The keys of signals and scenarios that agents take. Those tables inherit a single controller's other keys too."""
 
 
 class OwnModelTable(Table):

@@ -11,13 +11,12 @@ from plcmpc.codegen.budget.estimate import Check, Usage, checks, estimate, pace,
 from plcmpc.codegen.budget.profile import Profile, load_profile
 from plcmpc.codegen.budget.records import quantity
 from plcmpc.codegen.network.messaging import DEADLINE
-from plcmpc.codegen.problem.network.target import TargetProblem
 from plcmpc.codegen.problem.network.terminal_weights import meets_condition
 from plcmpc.codegen.program.slicing import slice_routine
 from plcmpc.codegen.program.statements import Program
 from plcmpc.codegen.solvers.distributed import steady_target
-from plcmpc.codegen.solvers.distributed.method import VISIBLE, Effort
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, decompose
+from plcmpc.codegen.solvers.method import Setting
 from plcmpc.codegen.spec.network.records import network_of
 from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.tuning.fitting import Progress
@@ -63,25 +62,27 @@ class FittedNetwork:
 def fit_network(spec: Spec, progress: Progress) -> FittedNetwork:
     """Where the iterations that are needed do not fit the sample time, it takes as many as do, and says so."""
     _profiles(spec)  # an unknown device is refused before the long work
-    method = choose_method(spec)
+    method = decompose(spec)
     progress("Solving exactly", 0.1)
-    search = Search(method, target := TargetProblem(method.problem, method.neighbours))
-    progress(f"Trying {method.name}", 0.3)
+    search = Search(method, target := method.target)
+    progress(f"Trying {method.method.name}", 0.3)
     wanted = search.effort()
     spare = max(math.floor(_SPARE_SHARE * method.rounds(wanted.iterations) / steady_target.ROUNDS), _FEW_ITERATIONS)
     wanted = replace(
         wanted, target_iterations=min(target.iterations, target.iterations if method.problem.tracks else spare)
     )
     progress("Fitting the agents", 0.8)
-    mpc = DistributedMpc(method, target, wanted)
+    mpc = DistributedMpc(method, wanted)
     while True:
         agents = fit_agents(mpc)
         overrun = max(check.used / check.limit for a in agents for check in a.checks if check.name == _WORST_SAMPLE)
-        if overrun <= 1 or (less := _reduced(mpc, overrun)) == mpc.effort:
+        if overrun <= 1 or (less := _reduced(mpc, overrun)) == mpc.setting:
             break
-        mpc = replace(mpc, effort=less)
-    error, beyond = search.evaluate(mpc.effort).error, search.error_beyond_limits(mpc.effort)
-    misses = [] if method.stops_by_test or error <= spec.solver.tolerance else [_miss(search, mpc, wanted, error)]
+        mpc = replace(mpc, setting=less)
+    error, beyond = search.evaluate(mpc.setting).error, search.error_beyond_limits(mpc.setting)
+    misses = (
+        [] if method.method.stops_by_test or error <= spec.solver.tolerance else [_miss(search, mpc, wanted, error)]
+    )
     problems = (*_overruns(agents), *([] if spec.solver.iterations else misses))
     warnings = (*(misses if spec.solver.iterations else []), *_warnings(search, mpc, wanted))
     return FittedNetwork(mpc, agents, error, max(error, beyond), search.samples, problems, warnings)
@@ -94,8 +95,8 @@ def _profiles(spec: Spec) -> list[Profile]:
 
 
 def fit_agents(mpc: DistributedMpc) -> list[FittedAgent]:
-    network, found = mpc.method.network, []
-    for i, (part, profile) in enumerate(zip(network.subsystems, _profiles(mpc.method.spec), strict=True)):
+    network, found = mpc.decomposition.network, []
+    for i, (part, profile) in enumerate(zip(network.subsystems, _profiles(mpc.decomposition.spec), strict=True)):
         routine, target, seconds = mpc.routine(i), part.spec.target, part.spec.sample_time
         program = slice_routine(routine, pace(profile, routine.double, scan_budget(target, profile)))
         usage, rounds = estimate(program, profile), mpc.rounds + _HANDSHAKE if mpc.links(i) else 0
@@ -105,19 +106,21 @@ def fit_agents(mpc: DistributedMpc) -> list[FittedAgent]:
         own = [check for check in checks(usage, profile, target, seconds) if check.name != _WORST_SAMPLE]
         own.append(Check(_WORST_SAMPLE, whole, DEADLINE * seconds, "seconds"))
         if rounds:
-            iterations = mpc.effort.iterations + (0 if mpc.method.stops_by_test else mpc.effort.target_iterations)
+            iterations = mpc.setting.iterations + (
+                0 if mpc.decomposition.method.stops_by_test else mpc.setting.target_iterations
+            )
             own.append(Check("worst wait", 2 * whole / iterations, network.timeout, "seconds"))
         found.append(FittedAgent(part.name, profile, program, usage, tuple(own), rounds, link_seconds))
     return found
 
 
-def _reduced(mpc: DistributedMpc, overrun: float) -> Effort:
+def _reduced(mpc: DistributedMpc, overrun: float) -> Setting:
     """The target gives way first, since it can go on in the next sample. Then the sweeps do, down to a quarter of the
     iterations, and then both. The spec's own count of iterations stays."""
-    effort, given = mpc.effort, mpc.method.spec.solver.iterations
+    effort, given = mpc.setting, mpc.decomposition.spec.solver.iterations
     kept = (
         max(math.floor(_TARGET_SHARE * mpc.rounds / overrun / steady_target.ROUNDS), 1)
-        if mpc.method.problem.tracks
+        if mpc.decomposition.problem.tracks
         else 1
     )
     if effort.target_iterations > kept:
@@ -139,20 +142,20 @@ def _overruns(agents: list[FittedAgent]) -> Iterator[str]:
         yield f"The {name} of {agent.name} is {used}, and may be {limit}{others}. {_REMEDIES.get(name, _LESS_MEMORY)}"
 
 
-def _miss(search: Search, mpc: DistributedMpc, wanted: Effort, error: float) -> str:
-    solver, count = mpc.method.spec.solver, mpc.effort.iterations
+def _miss(search: Search, mpc: DistributedMpc, wanted: Setting, error: float) -> str:
+    solver, count = mpc.decomposition.spec.solver, mpc.setting.iterations
     said = f"{count} iterations leave an error of {error:.2g}; the tolerance is {solver.tolerance:g}."
     if solver.iterations:
         return f"{said} Leave out solver.iterations to have a count chosen."
-    other = "" if mpc.method.name == "dual-gradient" else 'try solver.method = "dual-gradient", '
+    other = "" if mpc.decomposition.method.name == "dual-gradient" else 'try solver.method = "dual-gradient", '
     if count < wanted.iterations or wanted.iterations == search.most:
         remedy = "Lengthen sample_time, shorten network.latency or network.cycle_time"
         return f"{said} There is no time for more. {remedy}, {other}shorten the horizon, or raise solver.tolerance."
     return f'{said} More hardly help. Bring the weights closer together, {other}or set target.precision = "double".'
 
 
-def _warnings(search: Search, mpc: DistributedMpc, wanted: Effort) -> Iterator[str]:
-    method, effort, infeasible = mpc.method, mpc.effort, search.first.infeasible
+def _warnings(search: Search, mpc: DistributedMpc, wanted: Setting) -> Iterator[str]:
+    method, effort, infeasible = mpc.decomposition, mpc.setting, search.first.infeasible
     spec, parts = method.spec, method.network.subsystems
     if infeasible[0]:
         yield "No plan from simulation.start keeps all limits and ends in the terminal set."
@@ -162,21 +165,18 @@ def _warnings(search: Search, mpc: DistributedMpc, wanted: Effort) -> Iterator[s
             "limits and ends in the terminal set. The figures leave those out: "
             "lengthen the horizon, or narrow the range."
         )
-    if method.stops_by_test and (rationed := search.evaluate(effort).rationed):
+    if method.method.stops_by_test and (rationed := search.evaluate(effort).rationed):
         yield f"In {rationed:.1%} of the samples that were tried, {effort.iterations} iterations were too few to stop."
     if effort.sweeps < wanted.sweeps / 2:
         yield f"There is time for only {effort.sweeps} sweeps, so an agent's own state limits may be kept loosely."
     if method.problem.tracks and (
-        mpc.target.error > VISIBLE or wanted.target_iterations > 2 * effort.target_iterations
+        mpc.decomposition.target.error > VISIBLE or wanted.target_iterations > 2 * effort.target_iterations
     ):
         yield "After a change, the steady-state target takes several samples to settle. The error leaves that out."
     given = spec.terminal_set != "point" and any(not isinstance(part.spec.terminal_weight, str) for part in parts)
     if given and not meets_condition(spec, method.problem.weights):
         yield "The given terminal weights could not be shown to make the loop stable."
-    safe = np.concatenate(
-        [0 * spec.states.nominal, np.concatenate([part.safe for part in parts]) - spec.inputs.nominal]
-    )
-    for limit in method.network.shared:
-        if not limit.low <= (away := sum(factor * safe[s] for s, factor in limit.terms.items())) <= limit.high:
-            total = limit.nominal + away
+    for limit in spec.limits:
+        shared = any(each.shared and each.key == limit.key for each in method.problem.stage_constraints)
+        if shared and not limit.min <= (total := limit.at(spec.inputs.safe, *2 * [spec.states.nominal])) <= limit.max:
             yield f"The safe inputs together break {limit.name}, with a sum of {total:g}. Set inputs.safe."

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, slices
 from plcmpc.codegen.block.agent import DistributedMpc
 from plcmpc.codegen.program.machine import Machine
 from plcmpc.codegen.program.slicing import slice_routine
-from plcmpc.codegen.solvers.distributed.method import Effort
+from plcmpc.codegen.solvers.method import Setting
 
 _PATIENCE = 5
 """In scans. On perfect links a longer wait means that a neighbour has failed."""
@@ -30,7 +30,7 @@ class Runner:
     """It takes any effort up to that of `mpc`. Unsliced, a program does a round in each scan, with the same bits."""
 
     def __init__(self, mpc: DistributedMpc, instances: int) -> None:
-        self._spec, self._network = mpc.method.spec, mpc.method.network
+        self._spec, self._network = mpc.decomposition.spec, mpc.decomposition.network
         self._machines = [Machine(slice_routine(mpc.routine(i)), instances) for i in range(len(self._network))]
         self._wires = [
             (self._machines[j][f"{message.in_port}.{each.name}"], self._machines[i][f"{message.out_port}.{each.name}"])
@@ -38,7 +38,7 @@ class Runner:
             for each in message.members()
         ]
 
-    def restart(self, effort: Effort) -> None:
+    def restart(self, effort: Setting) -> None:
         constants = {
             "mostIterations": effort.iterations,
             "sweeps": effort.sweeps,
@@ -56,12 +56,12 @@ class Runner:
     def sample(self, states: Array, last: Array | float = 0.0, setpoints: Array | float = 0.0) -> Answers:
         """All are in plant units less nominal, with a row for each start."""
         spec, network, machines, count = self._spec, self._network, self._machines, len(states)
-        for port, values, slices in (
-            ("measurement", states + spec.states.nominal, network.state_slices),
-            ("setpoint", setpoints + spec.states.nominal, network.state_slices),
-            ("applied", last + spec.inputs.nominal, network.input_slices),
+        for port, values, places in (
+            ("measurement", states + spec.states.nominal, slices([len(part.states) for part in network.subsystems])),
+            ("setpoint", setpoints + spec.states.nominal, slices([len(part.states) for part in network.subsystems])),
+            ("applied", last + spec.inputs.nominal, slices([len(part.inputs) for part in network.subsystems])),
         ):
-            for machine, own in zip(machines, slices, strict=True):
+            for machine, own in zip(machines, places, strict=True):
                 machine[port][:count] = values[..., own]
         for machine in machines:
             machine["trigger"] = True

@@ -46,8 +46,8 @@ class Sampler:
             ExactNetwork(target, as_agents=problem.tracks),
             np.random.default_rng(0),
         )
-        states, inputs = box(spec.states, problem.state_ranges), box(spec.inputs, problem.input_ranges)
-        self._low, self._high = np.hstack([states, inputs, states]) * np.append(problem.ranges, problem.state_ranges)
+        states, inputs = box(spec.states, problem.ranges.states), box(spec.inputs, problem.ranges.inputs)
+        self._low, self._high = np.hstack([states, inputs, states]) * np.append(problem.scale, problem.ranges.states)
         n, m = len(spec.states), len(spec.inputs)
         changes = np.isfinite(spec.inputs.max_change).any() or any(
             plant.spec.inputs.change_weight.any() for plant in problem.plants

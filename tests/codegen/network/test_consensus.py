@@ -10,8 +10,7 @@ from plcmpc.codegen.network.averaging import round_weights
 from plcmpc.codegen.network.graph import adjacency
 from plcmpc.codegen.network.status import AgentStatus
 from plcmpc.codegen.problem.network.exact import ExactPlan
-from plcmpc.codegen.solvers.distributed.method import Effort
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.tuning.network.runner import Runner
 from plcmpc.sim.network.agents import InProcess
 from plcmpc.sim.runners import open_block
@@ -28,9 +27,9 @@ TABLE = [
 def test_the_generated_c_gives_the_papers_tables(epsilon, sigma, planned, cost, iterations):
     spec = spec_of(example("shared-supply"), solver__epsilon=epsilon, solver__tolerance=1e-5)
     design = untuned(spec, 60, sweeps=40)
-    loop, problem = trace(design, "c"), design.distributed.method.problem
+    loop, problem = trace(design, "c"), design.distributed.decomposition.problem
     x, u = loop.states - spec.states.nominal, loop.inputs - spec.inputs.nominal
-    assert [each.scale for each in problem.sets] == pytest.approx([sigma] * 4, abs=5e-5)
+    assert [each.high for each in problem.sets] == pytest.approx([sigma] * 4, abs=5e-5)
     assert ExactPlan(problem).solve(x[0]).cost + 10 * x[0] @ x[0] == pytest.approx(planned, abs=5e-4)
     assert 10 * (x**2).sum() + (u**2).sum() == pytest.approx(cost, abs=5e-4)
     assert loop.iterations[:8].T.tolist() == [iterations] * 4
@@ -60,24 +59,24 @@ def test_a_graph_whose_averages_round_too_much_is_refused():
     for part in document["subsystems"]:
         part["couplings"] = []
     document["limits"] = [{"terms": {f"tank{i}_u1": 1 for i in range(1, 41)}, "max": 4}]
-    choose_method(spec_of(document))
+    decompose(spec_of(document))
     links = [[f"tank{i}", f"tank{i + 1}"] for i in range(1, 40)] + [[f"tank{i}", f"tank{3 * i}"] for i in range(1, 14)]
     with pytest.raises(SpecError, match=r"network\.links: averaging over them rounds"):
-        choose_method(spec_of(document, network__links=links))
+        decompose(spec_of(document, network__links=links))
 
 
-@pytest.mark.parametrize(("seed", "effort"), [(0, Effort(200, 10)), (3, Effort(3, 10)), (6, Effort(1, 1))])
-def test_the_shared_limit_holds_from_any_state_however_few_the_iterations(seed, effort):
+@pytest.mark.parametrize(("seed", "iterations", "sweeps"), [(0, 200, 10), (3, 3, 10), (6, 1, 1)])
+def test_the_shared_limit_holds_from_any_state_however_few_the_iterations(seed, iterations, sweeps):
     spec = spec_of(random_network(seed, "consensus"))
-    mpc, (limit,) = untuned(spec, effort.iterations, effort.sweeps).distributed, spec.network.limits
-    method, runner = mpc.method, Runner(mpc, 300)
-    runner.restart(effort)
+    mpc, (limit,) = untuned(spec, iterations, sweeps).distributed, spec.limits
+    method, runner = mpc.decomposition, Runner(mpc, 300)
+    runner.restart(mpc.setting)
     random = np.random.default_rng(seed)
     far = 10 ** random.uniform(-1, 2, (300, 1))
-    answers = runner.sample(far * random.uniform(-1, 1, (300, len(spec.states))) * method.problem.state_ranges)
-    used = sum(factor * answers.moves[:, signal - len(spec.states)] for signal, factor in limit.terms.items())
+    answers = runner.sample(far * random.uniform(-1, 1, (300, len(spec.states))) * method.problem.ranges.states)
+    used = answers.moves @ limit.inputs
     assert set(answers.status) - {Status.SOFT_LIMIT} == {0, AgentStatus.RATIONED}
-    assert 0.99 < used.max() / limit.high <= 1
+    assert 0.99 < used.max() / (limit.max - limit.inputs @ spec.inputs.nominal) <= 1
 
 
 def test_lower_limits_limits_on_states_and_an_agents_own_sums_are_kept():
@@ -112,7 +111,7 @@ def test_an_agent_follows_a_neighbour_that_stopped_an_iteration_sooner():
     """Rounding can split the stop. Here a stricter test in all agents but one does."""
     spec = spec_of(example("shared-supply"), simulation__steps=3)
     design, strict = untuned(spec, 60), untuned(spec, 60)
-    strict.distributed.method.margin = 0.005
+    strict.distributed.decomposition.margin = 0.005
     mixed = [design.agents[0].program, *programs_of(design_of(strict.distributed))[1:]]
     split = trace(design, InProcess(design, [open_block(program, "iec") for program in mixed]))
     agreed = trace(design, "iec")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plcmpc.codegen.problem.network.exact import ExactPlan
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from support.central import Central, pcdm_plans
 from support.networks import chain, example, random_network, spec_of, trace, untuned
 
@@ -19,7 +19,7 @@ def first_sample(document, iterations, **changes):
     return (
         spec,
         moves,
-        Central(spec, design.distributed.method.problem.weights, spec.simulation.start - spec.states.nominal),
+        Central(spec, design.distributed.decomposition.problem.weights, spec.simulation.start - spec.states.nominal),
     )
 
 
@@ -77,7 +77,7 @@ def test_pcdm_is_the_papers_with_its_shifted_start(document):
     loop, plan = trace(design, "scl"), np.zeros((spec.horizon, len(spec.inputs)))
     for x, u in zip(loop.states - spec.states.nominal, loop.inputs - spec.inputs.nominal, strict=True):
         plans, costs = zip(
-            *islice(pcdm_plans(spec, design.distributed.method.problem.weights, x, plan), 8), strict=True
+            *islice(pcdm_plans(spec, design.distributed.decomposition.problem.weights, x, plan), 8), strict=True
         )
         assert all(later <= earlier for earlier, later in pairwise(costs))
         np.testing.assert_allclose(u, plans[-1][0], atol=1e-12)
@@ -87,7 +87,7 @@ def test_pcdm_is_the_papers_with_its_shifted_start(document):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_exact_solver_agrees_with_another_on_the_documented_problem(seed):
     spec = spec_of(random_network(seed, "dual-gradient"))
-    problem, start = choose_method(spec).problem, spec.simulation.start - spec.states.nominal
+    problem, start = decompose(spec).problem, spec.simulation.start - spec.states.nominal
     optimum = ExactPlan(problem).solve(start)
     assert optimum.feasible
     assert (np.abs(optimum.move - Central(spec, problem.weights, start).optimum()) / problem.input_span).max() < 1e-5

@@ -16,9 +16,9 @@ from support.programs import counted_scan, counting_block
 @pytest.mark.parametrize(("seed", "method"), [(8, "han-scaled"), (8, "dual-gradient"), (1, "pcdm")])
 def test_the_tolerance_holds_on_starts_that_were_never_sampled(seed, method):
     design = design_network(spec_of(random_network(seed, method)))
-    spec, problem, effort = design.spec, design.distributed.method.problem, design.distributed.effort
+    spec, problem, effort = design.spec, design.distributed.decomposition.problem, design.distributed.setting
     assert design.budget.ok and not design.budget.warnings
-    starts = np.random.default_rng(77).uniform(-1.5, 1.5, (60, len(spec.states))).clip(-1, 1) * problem.state_ranges
+    starts = np.random.default_rng(77).uniform(-1.5, 1.5, (60, len(spec.states))).clip(-1, 1) * problem.ranges.states
     runner = Runner(design.distributed, len(starts))
     runner.restart(effort)
     exact = [Central(spec, problem.weights, start).optimum() for start in starts]
@@ -45,7 +45,7 @@ def test_slow_links_cut_the_iterations_and_the_budget_says_what_would_help():
 def test_a_short_sample_cuts_both_sweeps_and_iterations_of_consensus():
     design = design_network(spec_of(example("shared-supply"), sample_time=3.0))
     budget = design.budget
-    assert budget.ok and budget.iterations > design.distributed.effort.sweeps > 1
+    assert budget.ok and budget.iterations > design.distributed.setting.sweeps > 1
     assert 2 < budget.as_dict()["sample_seconds"] <= 2.7
     assert any("sweeps" in warning for warning in budget.warnings)
 
@@ -101,5 +101,5 @@ def test_the_emitted_text_stays_within_the_budget(name, device):
         costs = [pace(design.profile, False, None).cost(counts) for counts in block.scans]
         assert max(costs) <= agent.scan_seconds <= 0.02
         assert sum(costs) + len(costs) * spec.network.cycle_time <= agent.sample_seconds
-        for j in design.distributed.method.neighbours[i]:
+        for j in design.distributed.decomposition.neighbours[i]:
             assert block[f"{design.distributed.messages[i, j].out_port}.roundNumber"] + 1 == agent.rounds

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from plcmpc.codegen.errors import SpecError, SpecWarning
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from support.networks import chain, example, spec_of
 
 PAIRS = [["reach1", "reach2"], ["reach3", "reach4"]]
@@ -56,7 +56,7 @@ REFUSED = [
 @pytest.mark.parametrize(("name", "changes", "message"), REFUSED)
 def test_a_refusal_names_the_key_and_the_cause(name, changes, message):
     with pytest.raises(SpecError, match=message):
-        choose_method(spec_of(example(name), **changes))
+        decompose(spec_of(example(name), **changes))
 
 
 def test_pcdm_names_the_link_between_two_agents_that_move_a_third():
@@ -64,20 +64,20 @@ def test_pcdm_names_the_link_between_two_agents_that_move_a_third():
     document["subsystems"][1]["couplings"].append({"source": "tank1", "B": 0.1})
     links = [["tank1", "tank2"], ["tank2", "tank3"]]
     with pytest.raises(SpecError, match=r'Add \["tank1", "tank3"\]'):
-        choose_method(spec_of(document, solver__method="pcdm", network__links=links))
-    assert choose_method(spec_of(document, network__links=links)).neighbours == ((1,), (0, 2), (1,))
+        decompose(spec_of(document, solver__method="pcdm", network__links=links))
+    assert decompose(spec_of(document, network__links=links)).neighbours == ((1,), (0, 2), (1,))
 
 
 def test_a_shared_row_is_kept_by_the_agent_that_has_the_links():
     limits = [{"terms": {"gate1": 1, "gate2": 1, "gate3": 1}, "max": 7}]
-    assert choose_method(spec_of(example("canal"), limits=limits)).neighbours == ((1,), (0, 2), (1, 3), (2,))
+    assert decompose(spec_of(example("canal"), limits=limits)).neighbours == ((1,), (0, 2), (1, 3), (2,))
 
 
 @pytest.mark.parametrize(
     ("name", "method"), [("canal", "dual-gradient"), ("shared-supply", "consensus"), ("tank-pairs", "pcdm")]
 )
 def test_auto_goes_by_what_joins_the_subsystems(name, method):
-    assert choose_method(spec_of(example(name), solver={})).name == method
+    assert decompose(spec_of(example(name), solver={})).method.name == method
 
 
 def spreading(count):
@@ -100,7 +100,7 @@ def spreading(count):
 )
 def test_what_is_too_large_is_refused(document, changes, message):
     with pytest.raises(SpecError, match=message):
-        choose_method(spec_of(document, **changes))
+        decompose(spec_of(document, **changes))
 
 
 def test_subsystems_that_are_coupled_by_inputs_are_sampled_exactly():

@@ -6,7 +6,7 @@ import pytest
 import plcmpc
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.printers import c_source, scl_source
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.tuning.network import search
 from plcmpc.codegen.tuning.network.runner import Runner
 from plcmpc.sim.network.agents import InProcess
@@ -58,16 +58,16 @@ def test_a_limit_with_a_penalty_of_its_own_still_gives_way():
 @pytest.mark.parametrize(("seed", "method", "iterations"), [(0, "han", 1), (3, "dual-gradient", 7)])
 def test_the_first_inputs_keep_a_shared_limit_however_few_the_iterations(seed, method, iterations):
     spec = spec_of(random_network(seed, method))
-    mpc, (limit,), random = untuned(spec, iterations).distributed, spec.network.limits, np.random.default_rng(seed)
+    mpc, (limit,), random = untuned(spec, iterations).distributed, spec.limits, np.random.default_rng(seed)
     runner = Runner(mpc, 300)
-    runner.restart(mpc.effort)
+    runner.restart(mpc.setting)
     answers = runner.sample(random.uniform(-100, 100, (300, len(spec.states))) * spec.states.range)
-    used = sum(factor * answers.moves[:, signal - len(spec.states)] for signal, factor in limit.terms.items())
-    assert 0.999 < used.max() / limit.high <= 1
+    used = answers.moves @ limit.inputs
+    assert 0.999 < used.max() / (limit.max - limit.inputs @ spec.inputs.nominal) <= 1
 
 
 def test_auto_goes_on_where_consensus_has_no_room():
-    assert choose_method(spec_of(pair(2.2))).name == "consensus"
+    assert decompose(spec_of(pair(2.2))).method.name == "consensus"
     design = untuned(spec_of(pair(2.0), simulation__start=[-2.0, 1.0]), 200)
     result = plcmpc.simulate(design, "c")
     assert design.budget.method == "dual-gradient" and result.gap < 1e-3 and result.columns["a"][0] > 1.9

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.problem.network.terminal_weights import meets_condition, terminal_weights
-from plcmpc.codegen.solvers.distributed.selection import choose_method
+from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from support.networks import chain, example, random_network, spec_of
 
 
@@ -49,20 +49,20 @@ def test_a_plant_with_no_such_weight_is_refused():
 @pytest.mark.parametrize("document", [example("shared-supply"), random_network(1, "consensus")])
 def test_from_the_terminal_sets_the_lqr_feedback_keeps_every_limit(document):
     spec = spec_of(document, terminal_set="invariant")
-    problem, (limit,), random = choose_method(spec).problem, spec.network.limits, np.random.default_rng(0)
+    problem, (limit,), random = decompose(spec).problem, spec.limits, np.random.default_rng(0)
     A, B = spec.network.A.toarray(), spec.network.B.toarray()
     K = -control.dlqr(A, B, weights(spec, "states"), weights(spec, "inputs"))[0]
-    x = random.standard_normal((5000, len(A))) * problem.state_ranges
-    for own, found in zip(spec.network.state_slices, problem.sets, strict=True):
-        x[:, own] *= found.scale / np.maximum((x[:, own] @ found.faces.T).max(axis=1, keepdims=True), 0.1)
+    x = random.standard_normal((5000, len(A))) * problem.ranges.states
+    for own, found in zip((part.states for part in spec.network.subsystems), problem.sets, strict=True):
+        x[:, own] *= found.high / np.maximum((x[:, own] @ found.faces.T).max(axis=1, keepdims=True), 0.1)
     most = 0
     for _ in range(30):
         u = x @ K.T
         for values, signals in ((x, spec.states), (u, spec.inputs)):
             assert (np.clip(values, signals.min - signals.nominal, signals.max - signals.nominal) == values).all()
-        most = max(most, sum(f * u[:, signal - len(A)] for signal, f in limit.terms.items()).max())
+        most = max(most, (u @ limit.inputs).max())
         x = x @ (A + B @ K).T
-        for own, found in zip(spec.network.state_slices, problem.sets, strict=True):
-            assert (x[:, own] @ found.faces.T <= found.scale + 1e-9).all()
-    room = limit.high * (1 - spec.horizon * problem.tightening)
+        for own, found in zip((part.states for part in spec.network.subsystems), problem.sets, strict=True):
+            assert (x[:, own] @ found.faces.T <= found.high + 1e-9).all()
+    room = (limit.max - limit.inputs @ spec.inputs.nominal) * (1 - spec.horizon * problem.tightening)
     assert 0.9 * room < most <= room + 1e-9

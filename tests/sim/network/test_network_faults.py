@@ -43,7 +43,7 @@ def run(name, events, steps=5, seed=0):
 
 
 def safe_inputs(name):
-    return np.concatenate([part.safe for part in built(name)[0].spec.network.subsystems])
+    return built(name)[0].spec.inputs.safe
 
 
 @pytest.mark.parametrize("name", NAMES)

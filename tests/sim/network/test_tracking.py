@@ -75,7 +75,7 @@ def test_target_and_plan_are_those_of_the_documented_problem(document, method, c
     design = untuned(spec, 1500 if method == "han-scaled" else 600, sweeps=50)
     loop, target, last = trace(design, "c"), nearest_steady_state(spec, setpoint), np.zeros(3)
     for x, u in zip(loop.states, loop.inputs, strict=True):
-        best = best_first_inputs(spec, design.distributed.method.problem.weights, x, last, *target)
+        best = best_first_inputs(spec, design.distributed.decomposition.problem.weights, x, last, *target)
         np.testing.assert_allclose(u, best, atol=1e-3)
         last = u
     assert loop.result.gap < 1e-3 and np.ptp(loop.inputs, axis=0).max() > 0.02

@@ -1,4 +1,4 @@
-"""Questions about large, sparse, symmetric matrices."""
+"""Large sparse matrices. scipy.sparse takes long to load, so a single controller's design does not import this."""
 
 from typing import TypeAlias
 
