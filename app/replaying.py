@@ -11,9 +11,9 @@ from plcmpc.codegen.design import Design
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.tuning.fitting import Progress
 from plcmpc.files import replace_files, reporting_failure
+from plcmpc.sim.loop import open_design
 from plcmpc.sim.replay import Replay, replay_trace
 from plcmpc.sim.result import csv_text
-from plcmpc.sim.runners import open_block
 from plcmpc.sim.trace import read_trace
 
 if TYPE_CHECKING:
@@ -73,12 +73,7 @@ def replay(
     chosen = {name: str(title) for name, title in (columns or {}).items()}
     trace = read_trace(loaded, Path(log), chosen, time_unit, start, row_time)  # a bad log is refused before the design
     made = api.design(spec if isinstance(spec, Design) else loaded, progress=progress)
-    blocks = [open_block(each.program, language) for each in made.blocks]
-    if made.agents:
-        from plcmpc.sim.network.agents import JoinedBlock
-
-        blocks = [JoinedBlock(made, blocks)]
-    result = replay_trace(made, blocks[0], trace, progress)
+    result = replay_trace(made, open_design(made, language), trace, progress)
     _write(result, csv, plot)
     return result
 

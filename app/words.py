@@ -1,6 +1,6 @@
 """A design in words, for the terminal and the report."""
 
-from plcmpc.codegen.budget.estimate import Check
+from plcmpc.codegen.budget.estimate import WORST_SCAN, Check
 from plcmpc.codegen.budget.records import ModeBudget, quantity
 from plcmpc.codegen.closed_loop.margins import Margins
 from plcmpc.codegen.design import Design
@@ -77,4 +77,4 @@ def agent_rows(design: Design) -> list[tuple[str, ...]]:
 
 def is_sliced_to_fit(check: Check) -> bool:
     """Slicing fills a scan up to its budget, so a full one is no sign of trouble."""
-    return check.ok and check.name.startswith("worst scan") and check.used > check.limit / 2
+    return check.ok and check.name.startswith(WORST_SCAN) and check.used > check.limit / 2

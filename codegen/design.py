@@ -3,13 +3,12 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from plcmpc.codegen.block.ports import listing
 from plcmpc.codegen.block.status import MEANINGS
-from plcmpc.codegen.budget.estimate import Check, Usage
 from plcmpc.codegen.budget.profile import Profile, load_profile
 from plcmpc.codegen.budget.records import Budget, ModeBudget, quantity
 from plcmpc.codegen.closed_loop.check import LoopCheck
@@ -21,14 +20,14 @@ from plcmpc.codegen.program.statements import Program
 from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.tuning.advice import advise
 from plcmpc.codegen.tuning.candidate import Candidate
-from plcmpc.codegen.tuning.fitting import Progress
+from plcmpc.codegen.tuning.fitting import Fitted, Progress
 from plcmpc.codegen.tuning.modes import ModeSelection, select_modes, select_with_defaults
 from plcmpc.codegen.tuning.recording import Recording, subset
 from plcmpc.codegen.tuning.selection import Selection, select
 
 if TYPE_CHECKING:  # networks are loaded where they are used: they add a second to every start
     from plcmpc.codegen.block.agent import DistributedMpc
-    from plcmpc.codegen.tuning.network.fitting import FittedNetwork
+    from plcmpc.codegen.tuning.network.selection import AgentsSelection
 
 _CHECKED = "`converged` is checked: it comes from a test of optimality in each sample."
 _SAMPLED = (
@@ -76,9 +75,9 @@ def design(
     """
     try:
         if spec.network:
-            from plcmpc.codegen.tuning.network.fitting import fit_network
+            from plcmpc.codegen.tuning.network.selection import select_agents
 
-            return network_design(fit_network(spec, progress))
+            return network_design(select_agents(spec, progress))
         profile = load_profile(spec.target.device)
         progress("Checking the closed loop", 0.0)
         loops = check_modes(spec, with_advice=with_advice)
@@ -87,8 +86,8 @@ def design(
             if spec.mode_names
             else select(loops[0].problem, profile, progress)
         )
-        made = _design(spec, selection, loops, profile)
-        if not (with_advice and _problems(selection.best, profile)):
+        made = _design(spec, selection, loops)
+        if not (with_advice and _problems(selection.best)):
             return made
         if on_verdict:
             on_verdict(made)
@@ -100,53 +99,62 @@ def design(
         raise SpecError("spec", f"its numbers differ too widely to compute with ({error}).", remedy) from error
 
 
-def device_figures(usage: Usage, checks: tuple[Check, ...], profile: Profile, spec: Spec) -> dict[str, Any]:
-    """The fields of a `Budget` that say what a program takes of its device."""
+def _budget(spec: Spec, best: Candidate, fitted: Fitted) -> Budget:
+    """Of one block of this candidate, as yet without remarks."""
+    usage, profile = fitted.usage, fitted.profile
     memory = profile.work_memory or (profile.code_memory or 0) + (profile.data_memory or 0)
-    return {
-        "fits": all(check.ok for check in checks),
-        "device": profile.name,
-        "scans_per_sample": usage.scans,
-        "scan_seconds": usage.scan_seconds,
-        "solve_seconds": usage.solve_seconds,
-        "memory_bytes": usage.memory_bytes,
-        "memory_limit_bytes": int(spec.target.memory_share * memory) or None,
-        "code_bytes": usage.code_bytes,
-        "data_bytes": usage.data_bytes,
-        "temp_bytes": usage.temp_bytes,
-        "operations": usage.operations,
-        "checks": checks,
-    }
-
-
-def _design(spec: Spec, selection: Selection, loops: list[LoopCheck], profile: Profile) -> Design:
-    """`loops` has a check for each mode."""
-    problem, best, loop = selection.problem, selection.best, worst_of(loops)
-    modes = selection.modes if isinstance(selection, ModeSelection) else ()
-    budget = Budget(
-        **device_figures(best.fitted.usage, best.fitted.checks, profile, spec),
+    return Budget(
+        fits=fitted.fits,
         meets_tolerance=best.meets_tolerance,
+        device=profile.name,
         guarantee="checked" if best.checked else "sampled",
         method=best.method.name,
         step=best.setting.step,
         code="looped" if best.looped else "unrolled",
         horizon=spec.horizon,
         iterations=best.setting.iterations,
-        proven_iterations=best.method.proven(problem, best.setting.step) if best.method.proven else None,
-        tolerance=spec.solver.tolerance,
+        scans_per_sample=usage.scans,
+        scan_seconds=usage.scan_seconds,
+        solve_seconds=usage.solve_seconds,
+        memory_bytes=usage.memory_bytes,
+        memory_limit_bytes=int(spec.target.memory_share * memory) or None,
+        code_bytes=usage.code_bytes,
+        data_bytes=usage.data_bytes,
+        temp_bytes=usage.temp_bytes,
+        operations=usage.operations,
+        checks=fitted.checks,
+        tolerance=None if best.method.stops_by_test else spec.solver.tolerance,
         error=best.error,
+        error_beyond_limits=best.error_beyond_limits,
+        samples=len(best.evaluation.error),
+    )
+
+
+def _block(spec: Spec, budget: Budget, best: Candidate, fitted: Fitted, problem: Problem) -> Design:
+    method = f"{best.method.name} ({best.method.source})" if best.method.source else best.title
+    program = replace(fitted.program, description=_description(spec, fitted.profile, budget, method))
+    return Design(spec, budget, program, problem, fitted.profile, {})
+
+
+def _design(spec: Spec, selection: Selection, loops: list[LoopCheck]) -> Design:
+    """`loops` has a check for each mode."""
+    problem, best, loop = selection.problem, selection.best, worst_of(loops)
+    modes = selection.modes if isinstance(selection, ModeSelection) else ()
+    budget = replace(
+        _budget(spec, best, best.fitted),
+        proven_iterations=best.method.proven(problem, best.setting.step) if best.method.proven else None,
         error_beyond_limits=max(each.error_beyond_limits for each in modes or (best,)),
         samples=sum(len(each.evaluation.error) for each in modes or (best,)),
         tried=selection.tried,
         settles=not loop.problems,
         margins=asdict(loop.margins) if loop.margins else None,
-        problems=(*loop.problems, *_problems(best, profile)),
+        problems=(*loop.problems, *_problems(best)),
         advice=loop.advice,
         warnings=(*loop.warnings, *_warnings(problem, max(modes or (best,), key=lambda m: m.error_beyond_limits))),
         modes=tuple(map(_mode_budget, spec.mode_names, modes, loops)),
     )
-    program = replace(best.fitted.program, description=_description(spec, profile, budget, best.title))
-    return Design(spec, budget, program, problem, profile, _convergence(best, selection.recording))
+    made = _block(spec, budget, best, best.fitted, problem)
+    return replace(made, convergence=_convergence(best, selection.recording))
 
 
 def _mode_budget(name: str, mode: Candidate, loop: LoopCheck) -> ModeBudget:
@@ -164,50 +172,26 @@ def _mode_budget(name: str, mode: Candidate, loop: LoopCheck) -> ModeBudget:
     )
 
 
-def network_design(fitted: "FittedNetwork") -> Design:
-    mpc, method, spec, agents = fitted.mpc, fitted.mpc.decomposition, fitted.mpc.decomposition.spec, []
-    for i, (agent, plant) in enumerate(zip(fitted.agents, method.problem.plants, strict=True)):
-        sent = sum(link.sent.bytes(agent.program.double) for link in mpc.links(i))
-        budget = Budget(
-            **device_figures(agent.usage, agent.checks, agent.profile, plant.spec),
-            meets_tolerance=method.method.stops_by_test or fitted.error <= spec.solver.tolerance,
-            method=method.method.name,
-            step=method.step,
-            code="looped",
-            horizon=spec.horizon,
-            iterations=mpc.setting.iterations,
-            proven_iterations=None,
-            tolerance=None if method.method.stops_by_test else spec.solver.tolerance,
-            error=fitted.error,
-            error_beyond_limits=fitted.error_beyond_limits,
-            samples=fitted.samples,
-            tried={},
-            problems=fitted.problems,
-            advice=(),
-            warnings=fitted.warnings,
-            name=agent.name,
-            neighbours=tuple(fitted.agents[j].name for j in method.neighbours[i]),
+def network_design(selection: "AgentsSelection") -> Design:
+    best, mpc, agents = selection.best, selection.best.mpc, []
+    spec, parts = mpc.decomposition.spec, mpc.network.subsystems
+    for i, (fitted, plant) in enumerate(zip(best.agents, mpc.decomposition.problem.plants, strict=True)):
+        links, double, link_seconds = mpc.links(i), fitted.program.double, mpc.link_seconds(i, fitted.usage.scans)
+        budget = replace(
+            _budget(plant.spec, best, fitted),
+            problems=selection.problems,
+            warnings=selection.warnings,
+            name=parts[i].name,
+            neighbours=tuple(parts[link.sent.receiver].name for link in links),
             target_iterations=mpc.setting.target_iterations,
-            rounds=agent.rounds,
-            sent_bytes_per_round=sent,
-            sent_bytes_per_sample=sent * agent.rounds,
-            received_bytes_per_round=sum(link.received.bytes(agent.program.double) for link in mpc.links(i)),
-            link_seconds=agent.link_seconds,
-            sample_seconds=agent.usage.solve_seconds + agent.link_seconds,
+            rounds=mpc.rounds_of(i),
+            sent_bytes_per_round=(sent := sum(link.sent.bytes(double) for link in links)),
+            sent_bytes_per_sample=sent * mpc.rounds_of(i),
+            received_bytes_per_round=sum(link.received.bytes(double) for link in links),
+            link_seconds=link_seconds,
+            sample_seconds=fitted.usage.solve_seconds + link_seconds,
         )
-        head = _description(plant.spec, agent.profile, budget, f"{method.method.name} ({method.method.source})")
-        agents.append(
-            Design(
-                plant.spec,
-                budget,
-                replace(agent.program, description=head),
-                cast(Problem, plant),
-                agent.profile,
-                {},
-                (),
-                mpc,
-            )
-        )
+        agents.append(replace(_block(plant.spec, budget, best, fitted, cast(Problem, plant)), distributed=mpc))
     fullest = max(
         agents, key=lambda a: (a.budget.memory_bytes / (a.budget.memory_limit_bytes or np.inf), a.budget.memory_bytes)
     )
@@ -221,10 +205,10 @@ def meanings(design: Design) -> dict[int, str]:
     return dict(sorted([*MEANINGS.items(), *(AGENT_MEANINGS.items() if design.distributed else ())]))
 
 
-def _problems(best: Candidate, profile: Profile) -> list[str]:
+def _problems(best: Candidate) -> list[str]:
     problems = [
         f"The {check.name} takes {quantity(check.used, check.unit)}, "
-        f"and may take {quantity(check.limit, check.unit)} on {profile.name}."
+        f"and may take {quantity(check.limit, check.unit)} on {best.fitted.profile.name}."
         for check in best.fitted.checks
         if not check.ok
     ]

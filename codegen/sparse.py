@@ -1,5 +1,6 @@
 """Large sparse matrices. scipy.sparse takes long to load, so a single controller's design does not import this."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -36,5 +37,5 @@ def diagonal(values: np.ndarray) -> Sparse:
     return Sparse(scipy.sparse.diags_array(values))
 
 
-def block_diagonal(blocks: list[np.ndarray] | list[Sparse]) -> Sparse:
+def block_diagonal(blocks: Iterable[np.ndarray | Sparse]) -> Sparse:
     return Sparse(scipy.sparse.block_diag([Sparse(block) for block in blocks], format="csr"))

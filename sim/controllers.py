@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -38,15 +38,7 @@ class Reference:
     inputs: Array
 
 
-class ExactMpc(Protocol):
-    input_span: Array
-
-    def at_power_up(self, manual: Array) -> Array:
-        """The inputs before the first sample. `manual` is NaN for one that is not in manual."""
-
-    def step(self, sample: Sample) -> Reference: ...
-
-
+@runtime_checkable
 class Controller(Protocol):
     @property
     def busy(self) -> bool:
@@ -97,20 +89,19 @@ class Exact:
         return Reply(exact.u, exact.status, 0)
 
 
-class ExactSingle:
-    """Exact MPC of a single controller."""
+class ExactMpc:
+    """Exact MPC of a whole design, in plant units."""
 
     def __init__(self, design: Design) -> None:
-        self._problem, self._exact, self.input_span = (
-            design.problem,
-            ExactModes(design.problem),
-            design.problem.input_span,
-        )
-        self._limits = representable(*design.problem.input_limits, design.program.double)
+        self._exact = design.distributed.exact() if design.distributed else ExactModes(design.problem)
+        self._problem, self._double = self._exact.problem, design.program.double
+        self.input_span = self._problem.input_span
 
     def at_power_up(self, manual: Array) -> Array:
-        u, (low, high) = self._problem.spec.inputs.nominal, self._problem.plausible_applied
-        return np.clip(np.where((low <= manual) & (manual <= high), manual, u), *self._limits)
+        """The inputs before the first sample. `manual` is NaN for one that is not in manual."""
+        u, (low, high) = self._problem.spec.inputs.safe, self._problem.plausible_applied
+        limits = representable(*self._problem.input_limits, self._double)
+        return np.clip(np.where((low <= manual) & (manual <= high), manual, u), *limits)
 
     def step(self, sample: Sample) -> Reference:
         answer = self._exact.step(sample)
@@ -123,8 +114,7 @@ class ExactSingle:
         notice = next((status for status, applies in notices.items() if applies), Status.DONE)
         faults = [Status[name] for name, present in answer.faults.items() if present[0]]
         solved = np.isfinite(answer.u).all()
-        xs, us, offsets = np.split(answer.steady[0], np.cumsum([len(spec.states), len(spec.inputs)]))
-        ys = problem.model.C @ xs + problem.filter.on_output @ offsets
+        xs, us, ys = np.split(answer.steady[0], np.cumsum([len(spec.states), len(spec.inputs)]))
         states, count = spec.states.nominal + xs * problem.ranges.states, len(self._problem.spec.states)
         return Reference(
             u=answer.u[0] if solved else sample.applied[0],

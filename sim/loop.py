@@ -6,15 +6,25 @@ from typing import Literal
 
 from plcmpc.codegen.design import Design
 from plcmpc.codegen.errors import SpecError
-from plcmpc.sim.controllers import Controller, Exact, ExactMpc, ExactSingle, Scanned
+from plcmpc.sim.controllers import Controller, Exact, ExactMpc, Scanned
 from plcmpc.sim.field import make_field
 from plcmpc.sim.log import Log
 from plcmpc.sim.plants import Plant
 from plcmpc.sim.result import Result
-from plcmpc.sim.runners import open_block
+from plcmpc.sim.runners import Block, Language, open_block
 from plcmpc.sim.scenario import Surroundings
 
 Run = Literal["c", "scl", "iec", "logix", "exact", "mpi"]
+
+
+def open_design(design: Design, language: Language) -> Block:
+    """Its text as one block, just powered up. A network's agents are joined by their links."""
+    blocks = [open_block(each.program, language) for each in design.blocks]
+    if design.agents:
+        from plcmpc.sim.network.agents import Agents
+
+        return Agents(design, blocks)
+    return blocks[0]
 
 
 def make_controller(design: Design, run: Run) -> Controller:
@@ -24,11 +34,8 @@ def make_controller(design: Design, run: Run) -> Controller:
         raise SpecError("--run", "mpi is for networks, and this spec has no [[subsystems]].", remedy)
     if run == "exact":
         return Exact()
-    if design.agents:
-        from plcmpc.sim.network.agents import InProcess
-
-        return InProcess(design, [open_block(agent.program, run) for agent in design.agents])
-    return Scanned(design, open_block(design.program, run))
+    block = open_design(design, run)
+    return block if isinstance(block, Controller) else Scanned(design, block)
 
 
 @contextmanager
@@ -43,14 +50,6 @@ def running(design: Design, run: Run) -> Iterator[Controller]:
         yield make_controller(design, run)
 
 
-def _exact_mpc(design: Design) -> ExactMpc:
-    if design.agents:
-        from plcmpc.sim.network.agents import ExactAgents
-
-        return ExactAgents(design)
-    return ExactSingle(design)
-
-
 def close_loop(
     design: Design,
     controller: Controller,
@@ -61,7 +60,7 @@ def close_loop(
 ) -> Result:
     """`run` is the language of the field block, where the spec has one."""
     spec, field = design.spec, make_field(design, "scl" if run == "exact" or run == "mpi" else run)
-    surroundings, exact = Surroundings(spec), _exact_mpc(design)
+    surroundings, exact = Surroundings(spec), ExactMpc(design)
     log = Log(spec, exact.input_span, steps)
     surroundings.move_to(0.0)
     u = exact.at_power_up(surroundings.manual_values)

@@ -2,8 +2,7 @@
 
 from benchmarks.harness.tables import markdown
 from plcmpc import design as design_network
-from plcmpc.codegen.problem.network.exact import ExactPlan
-from support.networks import example, spec_of, trace
+from support.networks import example, optimum, spec_of, trace
 
 _PUBLISHED = {
     0.01: ("0.4533", "61.87", "60.99", "23 21 19 16 13 9 1 1"),
@@ -19,7 +18,7 @@ def table() -> str:
         design = design_network(spec)
         run = trace(design, "c")
         x, u = run.states - spec.states.nominal, run.inputs - spec.inputs.nominal
-        planned = ExactPlan(design.distributed.decomposition.problem).solve(x[0]).cost + 10 * x[0] @ x[0]
+        planned = optimum(design.distributed.decomposition.problem, x[0]).cost + 10 * x[0] @ x[0]
         here = [
             f"{design.distributed.decomposition.problem.sets[0].high:.4f}",
             f"{planned:.3f}",

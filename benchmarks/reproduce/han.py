@@ -7,10 +7,9 @@ agents' iterates, because the paper's own step needs more iterations than a bloc
 import numpy as np
 
 from benchmarks.harness.tables import markdown
-from plcmpc.codegen.problem.network.exact import ExactPlan
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.solvers.distributed.dual import Dual
-from support.networks import example, spec_of
+from support.networks import example, optimum, spec_of
 
 _SHOWN = (10, 100, 1000)
 _TOLERANCE = 1e-3
@@ -21,7 +20,7 @@ def errors(method: Dual) -> list[float]:
     """Of the first inputs as shares of their ranges, after 0, 1, 2... iterations, to well below the tolerance."""
     problem, spec = method.problem, method.spec
     state = spec.simulation.start - spec.states.nominal
-    best = ExactPlan(problem).solve(state).move
+    best = optimum(problem, state).move
     A = problem.G[:, problem.free].toarray()
     to_plan = -np.linalg.solve(problem.H[problem.free][:, problem.free].toarray(), A.T)
     curvature, to_move = A @ to_plan, to_plan[np.searchsorted(problem.free, problem.known[len(state) :] + 1)]

@@ -13,6 +13,7 @@ from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.messaging import DEADLINE, Field, Link, Mailbox, Message, Parity, Phase
 from plcmpc.codegen.network.status import AgentStatus
+from plcmpc.codegen.problem.network.exact import ExactNetwork
 from plcmpc.codegen.problem.problem import WITHIN_REACH
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, is_nan
@@ -40,11 +41,23 @@ class DistributedMpc:
         spec = self.network.subsystems[number].spec
         return _AgentFrame(Builder(spec.name, double=spec.target.precision == "double"), self, number).routine()
 
+    def exact(self) -> ExactNetwork:
+        return ExactNetwork(self.decomposition.target)
+
     @property
     def rounds(self) -> int:
         """The exchanges of a sample."""
         setting = self.setting
         return steady_target.ROUNDS * setting.target_iterations + self.decomposition.rounds(setting.iterations)
+
+    def rounds_of(self, number: int) -> int:
+        """With the one in which neighbours learn each other's counts of samples."""
+        return self.rounds + 1 if self.links(number) else 0
+
+    def link_seconds(self, number: int, scans: int) -> float:
+        """A record travels for the latency and then waits for a scan. Slicing adds scans, each with its cycle."""
+        rounds = self.rounds_of(number)
+        return rounds * self.network.latency + (max(scans, rounds) + 1) * self.network.cycle_time
 
     def links(self, number: int) -> list[Link]:
         return [Link(self.messages[number, j], self.messages[j, number]) for j in self.decomposition.neighbours[number]]

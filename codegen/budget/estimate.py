@@ -12,6 +12,7 @@ from plcmpc.codegen.program.slicing import Pace
 from plcmpc.codegen.program.statements import Program
 from plcmpc.codegen.spec.records import Target
 
+WORST_SCAN, WORST_SAMPLE = "worst scan", "worst sample"
 _REAL_OPERATIONS = ("add", "multiply", "divide", "compare")
 
 
@@ -103,8 +104,8 @@ def checks(usage: Usage, profile: Profile, target: Target, sample_time: float) -
         ("data memory", usage.data_bytes, share(profile.data_memory), "bytes"),
         ("largest block", max(usage.code_bytes, usage.data_bytes), profile.block_size, "bytes"),
         ("temporary memory", usage.temp_bytes, profile.temp_memory, "bytes"),
-        ("worst scan", usage.scan_seconds, budget, "seconds"),
-        ("worst sample", usage.solve_seconds, None if profile.name == "generic" else sample_time, "seconds"),
+        (WORST_SCAN, usage.scan_seconds, budget, "seconds"),
+        (WORST_SAMPLE, usage.solve_seconds, None if profile.name == "generic" else sample_time, "seconds"),
     )
     return tuple(Check(name, used, limit, unit) for name, used, limit, unit in candidates if limit is not None)
 

@@ -1,6 +1,6 @@
 """What a controller takes of its device, and how near it comes to exact MPC."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from plcmpc.codegen.budget.estimate import Check
@@ -40,7 +40,7 @@ class Budget:
     horizon: int
     iterations: int
     """The most that one sample takes."""
-    proven_iterations: int | None
+    proven_iterations: int | None = None
     """A count that theory proves enough, for the methods that have one."""
     scans_per_sample: int
     scan_seconds: float
@@ -63,12 +63,12 @@ class Budget:
     """False where the closed loop was found not to settle on the model itself."""
     margins: dict[str, tuple[float, float]] | None = None
     """For `gain` and `delay`, the least and the largest factor at which the loop without limits is stable."""
-    tried: dict[str, str]
+    tried: dict[str, str] = field(default_factory=dict)
     """What became of each method."""
-    problems: tuple[str, ...]
+    problems: tuple[str, ...] = ()
     """Why the controller is refused. Empty if it is not."""
-    advice: tuple[str, ...]
-    warnings: tuple[str, ...]
+    advice: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     modes: tuple[ModeBudget, ...] = ()
     """By number, where the spec has [[modes]]. The figures above are then the worst of all modes."""
 

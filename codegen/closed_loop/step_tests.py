@@ -7,16 +7,13 @@ to rest at the steady state that the target's QP gives for the true load.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.closed_loop.block_loop import LOST, BlockLoop, ModelError
 from plcmpc.codegen.closed_loop.robustness import filter_time_constant
 from plcmpc.codegen.closed_loop.steps import RestingPoints, draw_steps, resting_points
 from plcmpc.codegen.problem.poles import is_benign
 from plcmpc.codegen.problem.problem import Problem
-
-Flags = NDArray[np.bool_]
 
 MODEL_ERRORS = (ModelError(1.3, 1.2), ModelError(1.3, 0.8), ModelError(0.75, 1.2))
 _ON_OUTPUTS, _ON_INPUTS = 1e-3, 4e-3

@@ -5,6 +5,7 @@ at about the speed of C. This serves the offline search for settings; the simula
 """
 
 import ctypes
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,26 @@ from plcmpc.codegen.program.expressions import Binary, Element, Expr, Kind, Lite
 from plcmpc.codegen.program.statements import Assign, Body, Case, For, If, Program, While, bodies
 
 _PAGE = 65_536
+_ZERO = "zero"
+"""A double that aligns each instance, and is never written."""
 _INSTRUCTIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "==": "eq", "!=": "ne", "and": "and", "or": "or"}
 _ORDERS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 
 
 class Machine:
-    """Instances of one program. `machine[name]` is a port or static of all of them, with a row for each instance."""
+    """Instances of one program. `machine[name]` is a port or static of all of them, with a row for each instance.
 
-    def __init__(self, program: Program, instances: int = 1) -> None:
-        self.instances = instances
-        self._program = program
-        own = self._layout((*program.inputs, *program.outputs, *program.statics))
-        shared = self._layout((*program.tables, *program.constants))
+    The programs `before` run first in each scan, and it may use their variables.
+    """
+
+    def __init__(self, program: Program, instances: int = 1, before: Sequence[Program] = ()) -> None:
+        self.instances, self._double, programs = instances, program.double, (*before, program)
+        self._constants = [var for each in programs for var in each.constants]
+        self._variables = [var for each in programs for var in (*each.inputs, *each.outputs, *each.statics)]
+        fixed = [*(var for each in programs for var in each.tables), *self._constants]
+        own, shared = self._layout(self._variables), self._layout(fixed)
         size = shared.itemsize + instances * own.itemsize
-        text = _Translation(program, own, shared).module(size // _PAGE + 1)
+        text = _module(programs, own, shared, size // _PAGE + 1)
         self._store = wasmtime.Store(engine(optimise=True))
         exports: Any = wasmtime.Instance(self._store, wasmtime.Module(engine(optimise=True), text), []).exports(
             self._store
@@ -42,43 +49,62 @@ class Machine:
         memory.owner = self._store  # views of the memory keep it alive
         self._shared = np.frombuffer(memory, shared, 1)
         self._own = np.frombuffer(memory, own, instances, shared.itemsize)
-        self._start(self._shared, (*program.tables, *program.constants))
+        self._start(self._shared, fixed)
         self._names = {var.name: str(id(var)) for var in (*program.statics, *program.outputs, *program.inputs)}
         self.reset()
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self._own[self._names[name]]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._names
+
     def __setitem__(self, name: str, value: Any) -> None:
         self[name][...] = value
 
     def set_constant(self, name: str, value: float) -> None:
         """Gives a named constant another value, if the program uses it."""
-        for var in self._program.constants:
+        for var in self._constants:
             if var.name == name:
                 self._shared[str(id(var))] = value
 
     def reset(self) -> None:
         """Puts every instance back to its start values."""
         self._own.view(np.uint8)[...] = 0
-        self._start(self._own, (*self._program.inputs, *self._program.outputs, *self._program.statics))
+        self._start(self._own, self._variables)
 
-    def scan(self, instances: int | None = None) -> None:
-        """One scan of each instance, or of the first few."""
-        self._run(self._store, self.instances if instances is None else min(instances, self.instances))
+    def scan(self, instances: int | None = None, as_long_as: str | None = None) -> None:
+        """One scan of each instance, or of the first few. Each scans again as long as the flag of this name is set."""
+        members: Any = self._own.dtype.fields
+        flag = members[self._names[as_long_as] if as_long_as else _ZERO][1]
+        self._run(self._store, self.instances if instances is None else min(instances, self.instances), flag)
 
-    def _layout(self, variables: tuple[Var, ...]) -> np.dtype[Any]:
-        real = real_type(self._program.double)
+    def _layout(self, variables: list[Var]) -> np.dtype[Any]:
+        real = real_type(self._double)
         members = [
             (str(id(v)), real if v.kind == Kind.REAL else np.int32, (v.size,) if v.size else ()) for v in variables
         ]
-        return np.dtype([("alignment", np.float64, ()), *members], align=True)
+        return np.dtype([(_ZERO, np.float64, ()), *members], align=True)
 
-    def _start(self, memory: NDArray[Any], variables: tuple[Var, ...]) -> None:
+    def _start(self, memory: NDArray[Any], variables: list[Var]) -> None:
         for var in variables:
             if var.start:
-                values = [rounded(v, self._program.double) if var.kind == Kind.REAL else v for v in var.start]
+                values = [rounded(v, self._double) if var.kind == Kind.REAL else v for v in var.start]
                 memory[str(id(var))] = values if var.size else values[0]
+
+
+def _module(programs: Sequence[Program], own: np.dtype[Any], shared: np.dtype[Any], pages: int) -> str:
+    return f"""(module (memory (export "memory") {pages} {pages})
+        {" ".join(_Translation(program, own, shared).function() for program in programs)}
+        (func (export "run") (param $count i32) (param $flag i32) (local $base i32)
+            (local.set $base (i32.const {shared.itemsize}))
+            (loop (if (local.get $count) (then
+                (loop
+                    {" ".join(f"(call {number} (local.get $base))" for number in range(len(programs)))}
+                    (br_if 0 (i32.load (i32.add (local.get $base) (local.get $flag)))))
+                (local.set $base (i32.add (local.get $base) (i32.const {own.itemsize})))
+                (local.set $count (i32.sub (local.get $count) (i32.const 1)))
+                (br 1))))))"""
 
 
 class _Translation:
@@ -91,18 +117,10 @@ class _Translation:
         self._locals = {var: number for number, var in enumerate(program.temps, 1)}
         self._code: list[str] = []
 
-    def module(self, pages: int) -> str:
+    def function(self) -> str:
+        """One scan of the instance whose address it is given."""
         self._body(self._program.body)
-        locals_ = " ".join(self._type(var) for var in self._locals)
-        return f"""(module (memory (export "memory") {pages} {pages})
-            (func $scan (param i32) (local {locals_}) {" ".join(self._code)})
-            (func (export "run") (param $count i32) (local $base i32)
-                (local.set $base (i32.const {self._shared.itemsize}))
-                (loop (if (local.get $count) (then
-                    (call $scan (local.get $base))
-                    (local.set $base (i32.add (local.get $base) (i32.const {self._own.itemsize})))
-                    (local.set $count (i32.sub (local.get $count) (i32.const 1)))
-                    (br 1))))))"""
+        return f"(func (param i32) (local {' '.join(map(self._type, self._locals))}) {' '.join(self._code)})"
 
     def _type(self, expr: Expr) -> str:
         return self._real if expr.kind == Kind.REAL else "i32"
@@ -153,7 +171,7 @@ class _Translation:
     def _address(self, expr: Var | Element) -> int:
         """Pushes the part of the address that is known only at run time, and returns the rest."""
         key = str(id(expr.array if isinstance(expr, Element) else expr))
-        own = key in (self._own.names or ())
+        own = key in (self._own.fields or ())
         members: Any = (self._own if own else self._shared).fields
         dtype, offset = members[key]
         self._code.append("local.get 0" if own else "i32.const 0")

@@ -1,13 +1,14 @@
 """A tuned method on a device, and how it compares with another."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from plcmpc.codegen.solvers.method import Method, Setting
 from plcmpc.codegen.spec.records import Solver
 from plcmpc.codegen.tuning.evaluation import Evaluation, Evaluator
 from plcmpc.codegen.tuning.fitting import Fitted
+from plcmpc.codegen.tuning.recording import Recording
 
 
 class Rank(NamedTuple):
@@ -43,6 +44,11 @@ class Candidate:
     evaluator: Evaluator
     evaluation: Evaluation
 
+    def verified(self, seed: int) -> tuple[Self, Recording, Evaluation]:
+        """With its own closed loops from new starts counted in. Also those samples, and their evaluation alone."""
+        more, fresh = self.evaluator.close_the_loop(seed, self.setting.iterations, self.setting.exit_below)
+        return replace(self, evaluation=self.evaluation + fresh), more, fresh
+
     @property
     def title(self) -> str:
         return title(self.method, self.setting.step)
@@ -64,7 +70,7 @@ class Candidate:
 
     @property
     def meets_tolerance(self) -> bool:
-        return self.error <= self.solver.tolerance
+        return self.method.stops_by_test or self.error <= self.solver.tolerance
 
     @property
     def misses_beyond_limits(self) -> bool:

@@ -1,20 +1,22 @@
 """Running the block itself, in its own precision, against exact MPC."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.block.planning import CAP, EXIT_BELOW, RESIDUAL
-from plcmpc.codegen.problem.exact import Flags, Sample
+from plcmpc.codegen.problem.exact import Sample
+from plcmpc.codegen.problem.plant import ScaledSignals
 from plcmpc.codegen.problem.problem import Problem
 from plcmpc.codegen.program.builder import NO_WORK_CAP, WORK, WORK_CAP
 from plcmpc.codegen.program.machine import Machine
 from plcmpc.codegen.program.statements import Program
-from plcmpc.codegen.tuning.recording import Recording, record, run_counts
+from plcmpc.codegen.tuning.recording import Drive, Recording, record, run_counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,14 @@ class Evaluation:
     Where a method takes `everywhere`, false leaves out the samples that are not `strict`.
     """
 
+    u: Array
     error: Array
     """The distance from exact MPC's input, as a share of the input's range."""
-    residual: Array
+    status: Array
     iterations: Array
+    residual: Array
+    """Zero for a method that has none, as is `work`."""
     work: Array
-    """Zero for a method that does not count it."""
     strict: Flags
     run: NDArray[np.intp]
     sample: NDArray[np.intp]
@@ -52,18 +56,21 @@ class _Outputs(NamedTuple):
     """Of one sample, with a row for each run."""
 
     u: Array
-    residual: Array
+    status: Array
     iterations: Array
+    residual: Array
     work: Array
 
 
 class Evaluator:
     """A program whose caps and exit threshold can be changed without building it again."""
 
-    def __init__(self, problem: Problem, program: Program) -> None:
-        self._problem = problem
-        self._machine = Machine(program, run_counts(problem)[0])
-        self._counts_work = any(var.name == WORK for var in program.statics)
+    def __init__(self, problem: ScaledSignals, machine: Machine, record: Callable[[int, Drive], Recording]) -> None:
+        self._problem, self._machine, self._record = problem, machine, record
+
+    @classmethod
+    def of(cls, problem: Problem, program: Program) -> "Evaluator":
+        return cls(problem, Machine(program, run_counts(problem)[0]), partial(record, problem))
 
     def replay(self, recording: Recording, cap: int, exit_below: float, work: int | None = None) -> Evaluation:
         """On the recorded samples, with the recorded inputs as the applied ones."""
@@ -79,7 +86,7 @@ class Evaluator:
             outputs.append(self._solve(sample))
             return outputs[-1].u
 
-        recording = record(self._problem, seed, drive)
+        recording = self._record(seed, drive)
         return recording, self._evaluation(recording, outputs)
 
     def _begin(self, cap: int, exit_below: float, work: int | None) -> None:
@@ -97,12 +104,10 @@ class Evaluator:
         machine["trigger"] = True
         machine.scan(count)
         machine["trigger"] = False
-        busy = machine["busy"][:count]
-        while busy.any():
-            machine.scan(count)
-        u, residual, iterations = (machine[name][:count].astype(float) for name in ("u", RESIDUAL, "iterations"))
-        work = machine[WORK][:count].astype(float) if self._counts_work else np.zeros(count)
-        return _Outputs(u, residual, iterations, work)
+        if machine["busy"][:count].any():
+            machine.scan(count, as_long_as="busy")
+        names, none = ("u", "status", "iterations", RESIDUAL, WORK), np.zeros(count)
+        return _Outputs(*(machine[name][:count].astype(float) if name in machine else none for name in names))
 
     def _evaluation(self, recording: Recording, outputs: list[_Outputs]) -> Evaluation:
         def joined(parts: list[NDArray[Any]]) -> NDArray[Any]:
@@ -110,6 +115,8 @@ class Evaluator:
 
         distance = joined([np.abs(own.u - exact.u) for own, exact in zip(outputs, recording, strict=True)])
         return Evaluation(
+            u=joined([each.u for each in outputs]),
+            status=joined([each.status for each in outputs]),
             error=(distance / self._problem.input_span).max(axis=1),
             residual=np.nan_to_num(joined([each.residual for each in outputs]), nan=1e30, posinf=1e30),
             iterations=joined([each.iterations for each in outputs]),

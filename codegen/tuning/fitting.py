@@ -8,8 +8,9 @@ from plcmpc.codegen.budget.estimate import Check, Usage, checks, estimate, pace,
 from plcmpc.codegen.budget.profile import Profile
 from plcmpc.codegen.problem.problem import Problem
 from plcmpc.codegen.program.slicing import slice_routine
-from plcmpc.codegen.program.statements import Program
+from plcmpc.codegen.program.statements import Program, Routine
 from plcmpc.codegen.solvers.method import Method, Setting
+from plcmpc.codegen.spec.records import Spec
 
 Progress = Callable[[str, float], None]
 """Takes what is being done, and the share that is finished."""
@@ -18,6 +19,7 @@ Progress = Callable[[str, float], None]
 @dataclass(frozen=True, eq=False)
 class Fitted:
     program: Program
+    profile: Profile
     usage: Usage
     checks: tuple[Check, ...]
 
@@ -34,10 +36,12 @@ def fit(
     problem: Problem, profile: Profile, method: Method, setting: Setting, looped: bool, *, sliced: bool = True
 ) -> Fitted:
     """Unless it is `sliced`, the program does a whole sample in one scan, which is quicker to evaluate."""
-    spec = problem.spec
-    routine = build_block(problem, method, setting, looped)
+    return fit_routine(build_block(problem, method, setting, looped), profile, problem.spec, sliced=sliced)
+
+
+def fit_routine(routine: Routine, profile: Profile, spec: Spec, *, sliced: bool = True) -> Fitted:
     program = slice_routine(
         routine, pace(profile, routine.double, scan_budget(spec.target, profile) if sliced else None)
     )
     usage = estimate(program, profile)
-    return Fitted(program, usage, checks(usage, profile, spec.target, spec.sample_time))
+    return Fitted(program, profile, usage, checks(usage, profile, spec.target, spec.sample_time))

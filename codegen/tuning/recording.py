@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from plcmpc.codegen.arrays import Array, real_type
-from plcmpc.codegen.problem.exact import Answer, ExactController, Flags, Sample
+from plcmpc.codegen.arrays import Array, Flags, real_type
+from plcmpc.codegen.problem.exact import ExactController, PlannedAnswer, Sample
 from plcmpc.codegen.problem.poles import is_benign
 from plcmpc.codegen.problem.problem import Problem
 from plcmpc.codegen.problem.signals import FAR, stacked
@@ -53,6 +53,8 @@ class Instant:
 
 Recording = list[Instant]
 """The longest runs come first."""
+Drive = Callable[[Sample], Array]
+"""A controller: the inputs that it answers a sample with."""
 
 
 def subset(recording: Recording, ends: Mapping[int, int]) -> Recording:
@@ -73,7 +75,7 @@ def run_counts(problem: Problem) -> list[int]:
     return [int(_STARTS * share)] * 2 + [max(int(_LOOPS * share), 2)] * (max(int(_SAMPLES * share), _JUMP + 2) - 2)
 
 
-def record(problem: Problem, seed: int, drive: Callable[[Sample], Array] | None = None) -> Recording:
+def record(problem: Problem, seed: int, drive: Drive | None = None) -> Recording:
     """Runs the model under exact MPC, or under `drive` with exact MPC looking on."""
     spec, ranges, system, counts = problem.spec, problem.ranges, problem.system, run_counts(problem)
     rng, runs, inputs = np.random.default_rng(seed), counts[0], problem.spec.inputs
@@ -164,6 +166,6 @@ def _ahead(preview: int, k: int, setpoint: Array, loads: Array, coming: tuple[Ar
     return {"use_preview": used, "setpoint_ahead": setpoints, "disturbance_ahead": disturbances}
 
 
-def _held(problem: Problem, answer: Answer) -> Flags:
+def _held(problem: Problem, answer: PlannedAnswer) -> Flags:
     end = np.hstack([answer.start, np.nan_to_num(answer.moves)]) @ problem.rows.end.T
     return np.abs(end).max(axis=1) < _LOST

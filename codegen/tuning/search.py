@@ -1,21 +1,32 @@
 """The cap and the thresholds with which a method that has no test of optimality meets the tolerance on samples."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from plcmpc.codegen.problem.problem import Problem
-from plcmpc.codegen.solvers.method import Method, Setting
+from plcmpc.codegen.problem.plant import ScaledSignals
+from plcmpc.codegen.solvers.method import Feature, Method, Setting
+from plcmpc.codegen.solvers.registry import features
 from plcmpc.codegen.tuning.evaluation import Evaluation, Evaluator
 from plcmpc.codegen.tuning.recording import Recording, first_runs, subset
 
-_AIM = 0.5
+AIM = 0.5
 """The share of the tolerance that the tuning starts may use. The rest is margin for starts that were not sampled."""
 _HARDEST = 10
 """The search runs on this many samples, and is then checked on all."""
 NEVER = -1.0
 """An exit threshold that no residual reaches."""
+_MORE_CONSTRAINTS = {
+    Feature.STATE_LIMITS,
+    Feature.OUTPUT_LIMITS,
+    Feature.LINEAR_LIMITS,
+    Feature.CHANGE_LIMITS,
+    Feature.FAST_GROWTH,
+    Feature.NORM_COSTS,
+    Feature.TERMINAL_SET,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,24 +37,28 @@ class Tuned:
 
 
 class Search:
-    """For one method and step. `build` makes the program for a setting."""
+    """For one method and step. `build` makes the program for a setting.
+
+    From a cap of `stalled` on, the search ends once more iterations gain nothing.
+    """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ScaledSignals,
         recording: Recording,
         method: Method,
         build: Callable[[Setting], Evaluator],
         setting: Setting,
+        stalled: float = math.inf,
     ) -> None:
         self._problem, self._recording, self._method, self._build = problem, recording, method, build
         self._tolerance = problem.spec.solver.tolerance
-        self._aim = _AIM * self._tolerance
+        self._aim = AIM * self._tolerance
         self._rounding = 1e-13 if problem.spec.target.precision == "double" else 3e-5
         """An error below this that more iterations do not halve is taken for rounding."""
         self._exit = self._tolerance**2 if method.exits_early else NEVER
         self._setting, self._evaluator = setting, build(setting)
-        self._lowered = False
+        self._lowered, self._stalled = False, stalled
         self._hard: dict[int, int] = {}
         self.last_tried = 1
         """The cap at which a search gave up."""
@@ -68,7 +83,7 @@ class Search:
     def _with_margin(self, found: int, everywhere: bool) -> int:
         """Momentum makes the error swing, so the larger cap is checked too."""
         # With limits on more than the inputs, the count varies far more from start to start.
-        cap = int(found * (1.1 if len(self._problem.signals) == self._problem.system.inputs else 1.4))
+        cap = int(found * (1.4 if features(self._problem) & _MORE_CONSTRAINTS else 1.1))
         self._lower_exit()
         while cap <= 2 * found and self._replay(self._evaluator, self._recording, cap).worst(everywhere) > self._aim:
             cap += 1 + cap // 20
@@ -112,14 +127,12 @@ class Search:
 
         failing, cap, before = least - 1, least, np.inf
         while (reached := error(cap)) > self._aim:
-            if cap >= most or before / 2 < reached < self._rounding:
+            stalls = before / 2 < reached < self._rounding or (cap >= self._stalled and reached > 0.95 * before)
+            if cap >= most or stalls:
                 self.last_tried = cap
                 return None, reached
             failing, cap, before = cap, min(4 * cap, most), reached
-        while cap - failing > 1 + cap // 50:
-            middle = (failing + cap) // 2
-            failing, cap = (failing, middle) if error(middle) <= self._aim else (middle, cap)
-        return cap, reached
+        return bisect(failing, cap, lambda middle: error(middle) <= self._aim), reached
 
     def _search_parameter(self, most: int, everywhere: bool) -> None:
         """Walks from the best so far in both directions, in ever smaller steps, while that helps."""
@@ -142,6 +155,14 @@ class Search:
                 if result >= best:
                     break
                 best, self._setting, self._evaluator = result, setting, evaluator
+
+
+def bisect(failing: int, passing: int, passes: Callable[[int], bool]) -> int:
+    """The least count that passes, to within a fiftieth."""
+    while passing - failing > 1 + passing // 50:
+        middle = (failing + passing) // 2
+        failing, passing = (failing, middle) if passes(middle) else (middle, passing)
+    return passing
 
 
 def _short(threshold: float) -> float:

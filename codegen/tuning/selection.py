@@ -1,6 +1,8 @@
 """Selecting the method, its caps and the form of the code for a device."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from plcmpc.codegen.budget.estimate import scan_budget
 from plcmpc.codegen.budget.profile import Profile
@@ -22,6 +24,8 @@ _LOWER_PENALTIES, _TIMES_LOWERED, _ROUNDING = 0.1, 2, 100
 """Chosen penalties are lowered by this factor, so often, for an error of up to so many times the tolerance."""
 _STRICTER, _NARROW_MISS = 30.0, 10
 """Constraints are kept so many times more closely, for an error of up to so many times the tolerance."""
+
+C = TypeVar("C", bound=Candidate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,55 +70,76 @@ def _select(problem: Problem, profile: Profile, progress: Progress) -> Selection
         key = "outputs.range" if problem.spec.is_transfer else "states.range"
         remedy = "Give the smaller range in which the plant is to run, or wider input limits."
         raise SpecError(key, "even exact MPC cannot hold the plant from almost any start within it.", remedy)
+    comparison = _Comparison(problem, profile, options, progress)
+    best, recording = tune_and_verify(comparison.tune, recording, progress, comparison.verified, len(options) == 1)
+    return Selection(problem, best, recording, comparison.tried)
+
+
+def tune_and_verify(
+    tune: Callable[[Recording], C],
+    recording: Recording,
+    progress: Progress,
+    verify: Callable[[C, int], tuple[C, Recording, Evaluation]] = Candidate.verified,
+    alone: bool = True,
+) -> tuple[C, Recording]:
+    """Until the result holds on starts that were drawn after it was chosen. `alone` says that no method is a rival."""
     for seed in range(1, _ROUNDS + 1):
-        name, tuner, best, tried = _compare(problem, profile, options, recording, progress)
+        best = tune(recording)
         progress("Checking on new starts", 0.9)
-        verified, more, fresh = tuner.verified(best, seed)
-        tried[name] = verified.summary
+        verified, more, fresh = verify(best, seed)
         worse = best.meets_tolerance > verified.meets_tolerance
         if not best.checked:
             worse |= verified.misses_beyond_limits > best.misses_beyond_limits
-            worse |= _margin_is_narrow(best, more, fresh, alone=len(options) == 1)
-        if seed == _ROUNDS or problem.spec.solver.iterations or not worse:
+            worse |= _margin_is_narrow(best, more, fresh, alone)
+        if seed == _ROUNDS or best.solver.iterations or not worse:
             break
         recording = _with_hardest(recording, more, fresh)
-    return Selection(problem, verified, recording, tried)
+    return verified, recording
 
 
-def _compare(
-    problem: Problem, profile: Profile, options: list[tuple[Method, str]], recording: Recording, progress: Progress
-) -> tuple[str, Tuner, Candidate, dict[str, str]]:
-    """The checked methods go first. The rest are tuned only while none serves.
+class _Comparison:
+    """Among the methods of a single controller."""
 
-    Returns the best one's name, tuner and candidate, and what became of each.
-    """
-    tuners = {title(*option): Tuner(problem, profile, *option) for option in options}
-    first = [
-        name
-        for (name, tuner), (method, _) in zip(tuners.items(), options, strict=True)
-        if tuner.checked and not method.last_resort
-    ]
-    if problem.spec.solver.step is None:
-        other_forms = [(method, step) for method, _ in options if method.ends_exactly for step in method.steps]
-        tuners = {title(*option): Tuner(problem, profile, *option) for option in other_forms} | tuners
-    for method, step in options:
-        if tuners[title(method, step)].checked and not method.ends_exactly and not problem.spec.solver.iterations:
-            tuners[f"{title(method, step)}, sampled"] = Tuner(problem, profile, method, step, sampled=True)
-    best: Candidate | None = None
-    winner = ""
-    tried: dict[str, str] = {}
-    for done, name in enumerate([*first, *(name for name in tuners if name not in first)]):
-        tuner = tuners[name]
-        if name not in first and best and best.checked and best.serves:
-            tried[name] = "not tried: it is far costlier, as a rule" if tuner.checked else "not tried: only sampled"
-            continue
-        progress(f"Trying {name}", 0.15 + 0.7 * done / len(tuners))
-        result = tuner.tune(recording, best)
-        tried[name] = result if isinstance(result, str) else result.summary
-        if isinstance(result, Candidate) and (best is None or result.rank < best.rank):
-            winner, best = name, result
-    assert best is not None
-    return winner, tuners[winner], best, tried
+    def __init__(self, problem: Problem, profile: Profile, options: list[tuple[Method, str]], progress: Progress):
+        self._problem, self._profile, self._options, self._progress = problem, profile, options, progress
+        self.tried: dict[str, str] = {}
+        """What became of each."""
+
+    def tune(self, recording: Recording) -> Candidate:
+        """The checked methods go first. The rest are tuned only while none serves."""
+        problem, profile, options = self._problem, self._profile, self._options
+        tuners = {title(*option): Tuner(problem, profile, *option) for option in options}
+        first = [
+            name
+            for (name, tuner), (method, _) in zip(tuners.items(), options, strict=True)
+            if tuner.checked and not method.last_resort
+        ]
+        if problem.spec.solver.step is None:
+            other_forms = [(method, step) for method, _ in options if method.ends_exactly for step in method.steps]
+            tuners = {title(*option): Tuner(problem, profile, *option) for option in other_forms} | tuners
+        for method, step in options:
+            if tuners[title(method, step)].checked and not method.ends_exactly and not problem.spec.solver.iterations:
+                tuners[f"{title(method, step)}, sampled"] = Tuner(problem, profile, method, step, sampled=True)
+        best: Candidate | None = None
+        tried = self.tried = {}
+        for done, name in enumerate([*first, *(name for name in tuners if name not in first)]):
+            tuner = tuners[name]
+            if name not in first and best and best.checked and best.serves:
+                tried[name] = "not tried: it is far costlier, as a rule" if tuner.checked else "not tried: only sampled"
+                continue
+            self._progress(f"Trying {name}", 0.15 + 0.7 * done / len(tuners))
+            result = tuner.tune(recording, best)
+            tried[name] = result if isinstance(result, str) else result.summary
+            if isinstance(result, Candidate) and (best is None or result.rank < best.rank):
+                self._winner, best = (name, tuner), result
+        assert best is not None
+        return best
+
+    def verified(self, best: Candidate, seed: int) -> tuple[Candidate, Recording, Evaluation]:
+        name, tuner = self._winner
+        verified, more, fresh = tuner.verified(best, seed)
+        self.tried[name] = verified.summary
+        return verified, more, fresh
 
 
 def _margin_is_narrow(best: Candidate, more: Recording, fresh: Evaluation, alone: bool) -> bool:

@@ -59,14 +59,10 @@ class Tuner:
         return result
 
     def verified(self, candidate: Candidate, seed: int) -> tuple[Candidate, Recording, Evaluation]:
-        """Runs the candidate in its own closed loop from new starts, and counts those samples in.
-
-        Also returns the samples and their evaluation alone. A checked method's caps are raised to cover them.
-        """
+        """As `Candidate.verified`, but a checked method's caps are raised to cover the new starts."""
         setting, evaluator = candidate.setting, candidate.evaluator
         if not self.checked or candidate.solver.iterations:
-            more, fresh = evaluator.close_the_loop(seed, setting.iterations, setting.exit_below)
-            return replace(candidate, evaluation=candidate.evaluation + fresh), more, fresh
+            return candidate.verified(seed)
         more, fresh = evaluator.close_the_loop(seed, self._most, setting.converged_below)
         self._seen = [*self._seen, (more, fresh)]
         return self._capped(evaluator, candidate.looped), more, fresh
@@ -101,7 +97,7 @@ class Tuner:
             self._most = int(most if solver.iterations else min(most, to_beat * _PROBE / probe.usage.solve_seconds))
         if self._most < 1:
             return "costs more with its first iteration"
-        evaluator = Evaluator(problem, probe.program)
+        evaluator = Evaluator.of(problem, probe.program)
         if self._threshold is None:
             return self._tune_sampled(recording, evaluator, looped, math.isfinite(to_beat))
         if solver.iterations:
@@ -190,7 +186,7 @@ class Tuner:
             return (
                 first
                 if setting == self._probe
-                else Evaluator(problem, self._fit(setting, looped, sliced=False).program)
+                else Evaluator.of(problem, self._fit(setting, looped, sliced=False).program)
             )
 
         def candidate(cap: int) -> Candidate:

@@ -1,12 +1,9 @@
 """The values of a logged signal that say nothing of the plant: bad, spikes, frozen and clipped."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from plcmpc.codegen.arrays import Array
-
-Flags = NDArray[np.bool_]
+from plcmpc.codegen.arrays import Array, Flags
 
 _FAULT_CODES = (-999999, -99999, -32768, -32767, -9999, -999.9, -999, 9999, 32767, 65535, 99999, 999999)
 """What analogue cards and historians write for a broken wire."""

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.spec import sizes
-from plcmpc.plantdata.logs.cleaning import Flags, runs
+from plcmpc.plantdata.logs.cleaning import runs
 from plcmpc.plantdata.logs.series import Series
 
 MOST_SAMPLES = 500_000

@@ -51,20 +51,26 @@ class Links:
 
     def __init__(self, design: Design, blocks: Sequence[Block]) -> None:
         assert design.distributed
+        self._blocks, self._sample_time = blocks, design.spec.sample_time
         self._cycle = network_of(design.spec).cycle_time
         self._latency = max(math.ceil(network_of(design.spec).latency / self._cycle - 1e-9), 1)
         self._wires = [_Wire(message, blocks) for message in design.distributed.messages.values()]
         self._random = np.random.default_rng([design.spec.simulation.seed, 1])
         self._under_way: list[tuple[int, int, _Wire, Record]] = []
         self._order = itertools.count()
-        self._now = 0
+        self._now = self._samples = 0
+        self._coming = [event for event in reversed(design.spec.simulation.events) if isinstance(event, NetworkEvent)]
         self._faults: dict[str, Any] = {"lost": 0.0, "late": 0.0, "repeated": 0.0, "silent": frozenset()}
 
-    def change(self, event: NetworkEvent) -> None:
-        self._faults |= {name: value for name in self._faults if (value := getattr(event, name)) is not None}
-
-    def wait_until(self, seconds: float) -> None:
-        self._now = max(self._now, int(seconds / self._cycle))
+    def begin_sample(self) -> None:
+        """Waits for the next sample, and lets the events up to then happen."""
+        time, self._samples = self._samples * self._sample_time, self._samples + 1
+        while self._coming and self._coming[-1].time <= time + 1e-9 * self._sample_time:
+            event = self._coming.pop()
+            self._faults |= {name: value for name in self._faults if (value := getattr(event, name)) is not None}
+            for agent in event.restart or ():
+                self._blocks[agent].reset()
+        self._now = max(self._now, int(time / self._cycle))
         for wire in self._wires:
             wire.delivered.clear()
 

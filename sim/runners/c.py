@@ -5,6 +5,7 @@ import shutil
 import sys
 import tempfile
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,26 +41,36 @@ class _Library:
             weakref.finalize(self, _unload, library._handle, folder)
         self.init, self.scan = library.plcmpcInit, library.plcmpcScan
         self.init.restype = self.scan.restype = None
-        ports = (*program.inputs, *program.outputs)
-        self.size, *offsets = (ctypes.c_size_t * (1 + len(ports))).in_dll(library, "plcmpcLayout")
-        self._ports = {var.name: (var, offset) for var, offset in zip(ports, offsets, strict=True)}
-
-    def view(self, memory: NDArray[Any], port: str) -> NDArray[Any]:
-        var, offset = self._ports[port]
-        dtype = _TYPES.get(var.kind, real_type(self.program.double))
-        return np.ndarray(var.size or (), dtype, memory, offset)
+        count = 1 + len(program.inputs) + len(program.outputs)
+        self.size, *self.offsets = (ctypes.c_size_t * count).in_dll(library, "plcmpcLayout")
 
 
-def _build(program: Program, folder: Path) -> Path:
+class MappedPorts(Ports):
+    """Of a compiled block in this memory, with the offsets that its `plcmpcLayout` gives."""
+
+    def __init__(self, program: Program, memory: NDArray[Any], offsets: Sequence[int]) -> None:
+        views = {
+            var.name: np.ndarray(var.size or (), _TYPES.get(var.kind, real_type(program.double)), memory, offset)
+            for var, offset in zip((*program.inputs, *program.outputs), offsets, strict=True)
+        }
+        super().__init__(program, views.__getitem__)
+
+
+def write_sources(program: Program, folder: Path, template: str, **values: Any) -> list[Path]:
+    """The block's C, and the template's file that calls it. Returns those that are to be compiled."""
     members = [f"in.{var.name}" for var in program.inputs] + [f"out.{var.name}" for var in program.outputs]
     files = {
         f"{program.name}.h": c_header(program),
         f"{program.name}.c": c_source(program),
-        "entry-points.c": render("entry-points.c.j2", name=program.name, members=members),
+        f"{program.name}-host.c": render(template, name=program.name, members=members, **values),
     }
     for name, text in files.items():
         (folder / name).write_text(text, encoding="ascii")
-    sources = [folder / name for name in files if name.endswith(".c")]
+    return [folder / name for name in files if name.endswith(".c")]
+
+
+def _build(program: Program, folder: Path) -> Path:
+    sources = write_sources(program, folder, "entry-points.c.j2")
     # Hidden, or a block named `sem` would be started by the C library's sem_init.
     return compile_c(sources, folder / "block", shared=True, flags=["-fvisibility=hidden"])
 
@@ -78,12 +89,12 @@ if sys.platform == "win32":
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class _CBlock(Ports):
+class _CBlock(MappedPorts):
     def __init__(self, library: _Library) -> None:
         self._library = library
         self._memory = np.zeros(library.size // 8 + 1)  # doubles, for their alignment
         self._address = ctypes.c_void_p(self._memory.ctypes.data)
-        super().__init__(library.program, lambda port: library.view(self._memory, port))
+        super().__init__(library.program, self._memory, library.offsets)
         self.reset()
 
     def scan(self) -> None:

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from copy import deepcopy
+from dataclasses import fields, replace
 from importlib import resources
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,11 +12,16 @@ import numpy as np
 from plcmpc.codegen.arrays import slices
 from plcmpc.codegen.block.agent import DistributedMpc
 from plcmpc.codegen.design import network_design
+from plcmpc.codegen.network.wiring import wiring
+from plcmpc.codegen.problem.network.exact import ExactPlan
+from plcmpc.codegen.program.machine import Machine
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.solvers.method import Setting
 from plcmpc.codegen.spec.document import overridden, read_document
 from plcmpc.codegen.spec.load import build_spec
-from plcmpc.codegen.tuning.network.fitting import FittedNetwork, fit_agents
+from plcmpc.codegen.tuning.evaluation import Evaluation
+from plcmpc.codegen.tuning.network.selection import AgentsSelection
+from plcmpc.codegen.tuning.network.tuner import AgentsCandidate, fit_agents
 from plcmpc.sim.loop import close_loop, running
 from plcmpc.sim.plants import make_plant
 
@@ -105,21 +111,49 @@ def untuned(spec, iterations, sweeps=20, target_iterations=None):
 
 
 def design_of(mpc):
-    return network_design(FittedNetwork(mpc, fit_agents(mpc)))
+    agents, spec = fit_agents(mpc), mpc.decomposition.spec
+    unsampled = replace(Evaluation(*[np.zeros(0, dtype=bool)] * len(fields(Evaluation))), error=np.zeros(0))
+    common = mpc.decomposition.method, mpc.setting, True, False, agents[0], spec.solver, None, unsampled
+    return network_design(AgentsSelection(AgentsCandidate(*common, mpc, agents, mpc.setting)))
+
+
+def first_samples(design, starts):
+    """The agents' first inputs less nominal and their highest status, from each of these states less nominal."""
+    spec, mpc = design.spec, design.distributed
+    agents = programs_of(design)
+    machine = Machine(wiring(agents, mpc.messages.values()), len(starts), before=agents)
+    machine["enable"], machine["trigger"], machine["measurement"] = True, True, spec.states.nominal + starts
+    machine.scan()
+    machine["trigger"] = False
+    machine.scan(as_long_as="busy")
+    return SimpleNamespace(moves=machine["u"] - spec.inputs.nominal, status=machine["status"])
 
 
 def trace(design, run):
     """The scenario, with a column of status and of iterations for each agent. `run` is a language or the agents."""
     spec = design.spec
+    outputs = []
+
+    def sample(*given):
+        reply = agents.sample(*given)
+        outputs.append([(block["status"], block["iterations"]) for block in agents.blocks])
+        return reply
+
     with running(design, run) if isinstance(run, str) else nullcontext(run) as agents:
-        result = close_loop(design, agents, make_plant(spec), spec.simulation.steps, lambda share: None)
+        watched = SimpleNamespace(busy=False, sample=sample)
+        result = close_loop(design, watched, make_plant(spec), spec.simulation.steps, lambda share: None)
     states, inputs = (
         np.transpose([result.columns[name] for name in each.names]) for each in (spec.states, spec.inputs)
     )
-    status, iterations = (
-        np.array([[getattr(r, key) for r in row] for row in agents.replies]) for key in ("status", "iterations")
-    )
+    status, iterations = np.moveaxis(outputs, 2, 0)
     return SimpleNamespace(states=states, inputs=inputs, status=status, iterations=iterations, result=result)
+
+
+def optimum(problem, start):
+    """Exact MPC's plan from these states less nominal, with the target at nominal."""
+    inputs, known = problem.spec.inputs, np.append(start, np.zeros(len(problem.spec.inputs)))
+    limits = inputs.min - inputs.nominal, inputs.max - inputs.nominal
+    return ExactPlan(problem).solve(known, 0 * known, 0 * inputs.nominal, 0 * start, *limits)
 
 
 def input_slices(spec):

@@ -1,80 +1,29 @@
 """Exact MPC: the block's whole job in float64, with an exact QP solver, for many instances at once."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.problem.exact.filter import ExactFilter
+from plcmpc.codegen.problem.exact.readings import Answer, Readings, Sample, scaled
 from plcmpc.codegen.problem.exact.target import ExactTarget, Targets
-from plcmpc.codegen.problem.plant import plausible
 from plcmpc.codegen.problem.preview import preview_rows
 from plcmpc.codegen.problem.problem import WITHIN_REACH, Problem
 from plcmpc.codegen.problem.qp import ExactQp
 from plcmpc.codegen.problem.signals import FAR, stacked
-from plcmpc.codegen.spec.records import Signals
-
-Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """The block's inputs at one sample, in plant units and with a row for each instance. None is the start value."""
+class PlannedAnswer(Answer):
+    """With the whole plan."""
 
-    measurement: Array
-    setpoint: Array
-    disturbance: Array
-    applied: Array
-    """The input that acted since the last sample."""
-    u_min: Array
-    u_max: Array
-    manual: Array | None = None
-    """The manual values, while the whole block is in manual."""
-    input_manual: Flags | None = None
-    manual_value: Array | None = None
-    """Those for `input_manual`."""
-    output_off: Flags | None = None
-    measurement_off: Flags | None = None
-    y_min: Array | None = None
-    y_max: Array | None = None
-    use_preview: Flags | None = None
-    """One flag for each instance."""
-    setpoint_ahead: Array | None = None
-    disturbance_ahead: Array | None = None
-    mode: NDArray[np.int64] | None = None
-    """One number for each instance."""
-
-    def ports(self) -> dict[str, NDArray[Any]]:
-        """The values by the block's names for them, but for the flag `manual`."""
-        found: dict[str, NDArray[Any]] = {}
-        for each in fields(self):
-            first, *rest = ("manual_value" if each.name == "manual" else each.name).split("_")
-            if (values := getattr(self, each.name)) is not None and values.size:
-                found.setdefault(first + "".join(map(str.title, rest)), values)
-        return found
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """`u` is NaN where the QP solver failed."""
-
-    u: Array
-    faults: dict[str, Flags]
-    """Which instances have each fault, by the name of its status word."""
-    passed: Flags
-    """The rows whose soft limit the plan passes."""
-    steady: Array
-    """The scaled target (xs, us), and then the estimated disturbances."""
     start: Array
     """The estimate's scaled distance from the target, z[0]."""
     moves: Array
     """The plan, as the w of `Rows`."""
     target: Targets
-    predicting: Flags | None = None
-    """The model stands in for a bad measurement."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,55 +54,26 @@ class ExactController:
     def _preview_rows(self) -> Array:
         return preview_rows(self._problem)
 
-    def step(self, sample: Sample) -> Answer:
+    def step(self, sample: Sample) -> PlannedAnswer:
         problem, spec, count = self._problem, self._problem.spec, len(sample.applied)
-        ranges, inputs, m = problem.ranges, spec.inputs, len(spec.inputs)
-        off, missing, taken_out = (
-            np.zeros(like.shape, dtype=bool) if flags is None else flags
-            for flags, like in (
-                (sample.output_off, sample.setpoint),
-                (sample.measurement_off, sample.measurement),
-                (sample.input_manual, sample.applied),
-            )
-        )
-        y, bad_measurement = _scaled(sample.measurement, spec.measured, problem.measured_ranges)
-        d, bad_disturbance = _scaled(sample.disturbance, spec.disturbances, ranges.disturbances)
-        d = np.where(bad_disturbance, self.filter.loads[:count], d)
-        setpoint, bad_setpoint = _scaled(
-            np.where(off, spec.outputs.nominal, sample.setpoint), spec.outputs, ranges.outputs
-        )
-        lowest, highest, bad_limits = _limits_in_force(sample.u_min, sample.u_max, *problem.input_limits)
-
-        def kept(u: Array) -> Array:
-            return np.clip(
-                np.clip(u, sample.applied - inputs.max_change, sample.applied + inputs.max_change), lowest, highest
-            )
-
-        by_hand, manual = taken_out | (sample.manual is not None), sample.ports().get("manualValue", sample.applied)
-        bad_manual = by_hand & _scaled(manual, inputs, ranges.inputs)[1]
-        held = np.where(by_hand & ~bad_manual, manual, sample.applied)
-        lowest, highest = (np.where(taken_out, kept(held), side) for side in (lowest, highest))
+        read, m = Readings(problem, sample), len(spec.inputs)
+        d = np.where(read.bad_disturbance, self.filter.loads[:count], read.d)
         low, high = (np.tile(side, (count, 1)) for side in self._limits)
-        low[:, :m], high[:, :m] = ((side - inputs.nominal) / ranges.inputs for side in (lowest, highest))
-        bad_limits |= self._move_output_limits(sample, off, low, high)
-        changes, bad_setpoint_ahead, bad_disturbance_ahead = self._changes(sample, setpoint, d, off)
-        faults = {
-            "BAD_MODE": ~np.isin(
-                np.zeros(count) if sample.mode is None else sample.mode, range(len(spec.mode_names) or 1)
-            ),
-            "BAD_MANUAL_VALUE": np.asarray(bad_manual.any(axis=1)),
-            "BAD_LIMITS": bad_limits,
-            "BAD_SETPOINT": bad_setpoint.any(axis=1) | bad_setpoint_ahead,
-            "BAD_DISTURBANCE": bad_disturbance.any(axis=1) | bad_disturbance_ahead,
-            "BAD_MEASUREMENT": self.filter.has_fault(bad_measurement, missing),
-        }
+        low[:, :m], high[:, :m] = read.low, read.high
+        mode = np.zeros(count) if sample.mode is None else sample.mode
+        faults = {"BAD_MODE": ~np.isin(mode, range(len(spec.mode_names) or 1)), **read.faults}
+        changes, bad_setpoint_ahead, bad_disturbance_ahead = self._changes(sample, read.setpoint, d, read.off)
+        faults["BAD_LIMITS"] |= self._move_output_limits(sample, read.off, low, high)
+        faults["BAD_SETPOINT"] |= bad_setpoint_ahead
+        faults["BAD_DISTURBANCE"] |= bad_disturbance_ahead
+        faults["BAD_MEASUREMENT"] = self.filter.has_fault(read.bad_measurement, read.missing)
 
-        last = (sample.applied - inputs.nominal) / ranges.inputs
-        self.filter.update(y, ~bad_measurement & ~missing, ~faults["BAD_MEASUREMENT"], last, d)
+        self.filter.update(read.y, ~read.bad_measurement & ~read.missing, ~faults["BAD_MEASUREMENT"], read.last, d)
         solving = ~np.any(list(faults.values()), axis=0) & (sample.manual is None)
-        plan = self._plan(_Goal(setpoint, d, low, high, off, changes), solving)
-        u = kept(np.where(solving[:, None], inputs.nominal + ranges.inputs * plan.u, held))
-        return replace(plan, u=u, faults=faults, predicting=np.asarray((bad_measurement & ~missing).any(axis=1)))
+        plan = self._plan(_Goal(read.setpoint, d, low, high, read.off, changes), solving)
+        u = read.kept(np.where(solving[:, None], spec.inputs.nominal + problem.ranges.inputs * plan.u, read.held))
+        predicting = np.asarray((read.bad_measurement & ~read.missing).any(axis=1))
+        return replace(plan, u=u, faults=faults, predicting=predicting)
 
     def _move_output_limits(self, sample: Sample, off: Flags, low: Array, high: Array) -> Flags:
         """Returns the instances whose `yMin` and `yMax` are bad."""
@@ -178,15 +98,13 @@ class ExactController:
             (sample.disturbance_ahead, d, spec.disturbances, ranges.disturbances, np.zeros(d.shape, dtype=bool)),
         ):
             given = np.tile(np.repeat(signals.nominal, spec.preview), (len(d), 1)) if ahead is None else ahead
-            scaled, wrong = _scaled(
-                given.reshape(len(d), len(signals), spec.preview).transpose(0, 2, 1), signals, sizes
-            )
+            values, wrong = scaled(given.reshape(len(d), len(signals), spec.preview).transpose(0, 2, 1), signals, sizes)
             used = (sample.use_preview[:, None] & ~ignored)[:, None]
-            changes.append(((scaled - now[:, None]) * used).transpose(0, 2, 1))
+            changes.append(((values - now[:, None]) * used).transpose(0, 2, 1))
             bad.append(np.asarray((wrong & used).any(axis=(1, 2))))
         return np.concatenate(changes, axis=1), bad[0], bad[1]
 
-    def _plan(self, goal: _Goal, solving: Flags) -> Answer:
+    def _plan(self, goal: _Goal, solving: Flags) -> PlannedAnswer:
         """Its `u` is scaled."""
         problem, count, low, high = self._problem, len(solving), goal.low, goal.high
         system, rows, n, m = problem.system, problem.rows, problem.system.states, problem.system.inputs
@@ -217,7 +135,9 @@ class ExactController:
         passed = (values < low[:, rows.signal] - 1e-6) | (values > high[:, rows.signal] + 1e-6)
         passed |= (self._soft & ((at_rest < low - 1e-6) | (at_rest > high + 1e-6)))[:, rows.signal]
         u = values[:, list(rows.starts[:m])]
-        return Answer(u, {}, solving[:, None] & passed, known, z, moves, target)
+        ys = target.point[:, :n] @ problem.model.C.T + offsets @ problem.filter.on_output.T
+        steady, predicting = np.hstack([target.point, ys]), np.zeros(count, dtype=bool)
+        return PlannedAnswer(u, {}, predicting, solving[:, None] & passed, steady, z, moves, target)
 
 
 def _within_reach(changes: Array, target: Targets) -> Array:
@@ -225,19 +145,3 @@ def _within_reach(changes: Array, target: Targets) -> Array:
     errors = (target.errors * target.setpoint_limited)[:, :, None]
     moved = changes[:, : errors.shape[1]] - errors
     return np.concatenate([np.where(moved * errors < 0, 0, moved), changes[:, errors.shape[1] :]], axis=1)
-
-
-def _limits_in_force(u_min: Array, u_max: Array, least: Array, most: Array) -> tuple[Array, Array, Flags]:
-    """The spec's limits stand in for one that is NaN or beyond them, and for a crossed pair. Also who has such."""
-    good_min, good_max = u_min <= most, u_max >= least
-    crossed = good_min & good_max & (u_min > u_max)
-    lowest = np.where(good_min & ~crossed, np.maximum(u_min, least), least)
-    highest = np.where(good_max & ~crossed, np.minimum(u_max, most), most)
-    return lowest, highest, np.asarray((crossed | ~good_min | ~good_max).any(axis=1))
-
-
-def _scaled(values: Array, signals: Signals, ranges: Array) -> tuple[Array, Flags]:
-    """The scaled deviations, and which are not plausible. Those become zero."""
-    low, high = plausible(signals, ranges)
-    good = (low <= values) & (values <= high)
-    return (np.where(good, values, signals.nominal) - signals.nominal) / ranges, ~good

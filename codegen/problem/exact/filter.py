@@ -1,14 +1,11 @@
 """The block's filter in float64, for many instances at once."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.problem.mode_switch import channel_scales, increment_map, velocity_form
 from plcmpc.codegen.problem.outages import NO_LIMIT
 from plcmpc.codegen.problem.plant import ScaledPlant
-
-Flags = NDArray[np.bool_]
 
 
 class ExactFilter:

@@ -1,6 +1,7 @@
 """Exact MPC of a block with modes: that of each mode, with the estimate handed over as the block does it."""
 
-from plcmpc.codegen.problem.exact.controller import Answer, ExactController, Sample
+from plcmpc.codegen.problem.exact.controller import ExactController
+from plcmpc.codegen.problem.exact.readings import Answer, Sample
 from plcmpc.codegen.problem.mode_switch import all_modes
 from plcmpc.codegen.problem.problem import Problem
 

@@ -37,6 +37,7 @@ from plcmpc.codegen.network.graph import Neighbours, adjacency
 from plcmpc.codegen.problem.network.constraints import Constraint, Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
 from plcmpc.codegen.problem.network.qp import SoftQp
+from plcmpc.codegen.problem.scaling import weighted
 from plcmpc.codegen.problem.starts import box, draw
 from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal
 
@@ -44,8 +45,11 @@ _PENALTY = 30.0
 """Of a soft bound, where the largest weight is 1."""
 _IMBALANCE = 1e4
 """In the exact solve, the penalty on an equation: no input may be able to stop an integrator."""
-_TIE_BREAK = 1e-9
-"""In the exact solve, the weight of the distance from the agents' own choice."""
+_TIE_BREAK, _PROXIMAL = 1e-9, 1e-6
+"""In the exact solve, the weight of the distance from nominal; or, with spare inputs, from the agents' own choice.
+
+The solver cannot resolve the first, which will do where the optimum is unique.
+"""
 ALPHA = 1.6
 """The over-relaxation of step 4."""
 _RHOS = (0.1, 0.3, 0.03, 1.0, 0.01, 0.003)
@@ -57,8 +61,15 @@ _SETPOINTS, _MOST_ITERATIONS, _RESERVE = 12, 200, 1.2
 
 Equation = dict[int, float]
 """The factor of each variable."""
-Limits = tuple[Array, Array]
-"""The inputs' lower and upper limits, less nominal."""
+
+
+class Goal(NamedTuple):
+    """The setpoints, the disturbances and the inputs' limits: scaled, with a row for each instance."""
+
+    r: Array
+    w: Array
+    low: Array
+    high: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +86,7 @@ class LocalProblem:
 
 class Iterate(NamedTuple):
     target: Array
+    """(xs, us), scaled."""
     gradient: Array
     copies: Array
     residual: float
@@ -120,29 +132,30 @@ class TargetProblem:
         self._bounded = np.isfinite([self.low, self.high]).any(axis=0) | np.isinf(self.penalty)
         self.counts = self._copies.sum(axis=0)
         self._gains: dict[float, list[Gains]] = {}
+        self._qps: dict[float, SoftQp] = {}
 
         self.has_spare_inputs = bool(sum(np.linalg.matrix_rank(part.Q) for part in self.parts) < len(spec.inputs))
-        self.rho, count, self.error = self._best_rho()
-        """`error` is what a sample's iterations leave after a step from nominal, in ranges. It is sampled."""
-        self.iterations = math.ceil(_RESERVE * count)
+        self.rho, self.errors = self._best_rho()
+        """`errors` has what each iteration leaves after a step from nominal, in ranges. They are sampled."""
+        self.iterations = math.ceil(_RESERVE * len(self.errors))
         self.windup = _PENALTY * (1 + 1 / (self.rho * self._metric.min()))
         """The bound on a copy that is carried from sample to sample."""
 
-    def _best_rho(self) -> tuple[float, int, float]:
-        """The one that soonest reaches the exact targets of random setpoints, with its iterations and its error."""
-        problem, inputs = self.problem, self.problem.spec.inputs
-        r = draw(np.random.default_rng(0), *box(problem.spec.states, problem.ranges.states), _SETPOINTS)
-        r, limits = r * problem.ranges.states, (inputs.min - inputs.nominal, inputs.max - inputs.nominal)
-        exact = self._optimum(r, 0 * r, limits, np.zeros((len(r), len(problem.scale))))[0]
-        unique = (self._Q.diagonal()[: len(problem.scale)] > 0) | (not self.has_spare_inputs)
-        best, least = _RHOS[0], (_MOST_ITERATIONS, np.inf)
+    def _best_rho(self) -> tuple[float, list[float]]:
+        """The one that soonest reaches the exact targets of random setpoints, with its error at each iteration."""
+        spec, count = self.problem.spec, len(self.problem.scale)
+        r = draw(np.random.default_rng(0), *box(spec.states, self.problem.ranges.states), _SETPOINTS)
+        goal = Goal(r, 0 * r, self.low[self.inputs], self.high[self.inputs])
+        exact = self._optimum(goal, np.zeros((len(r), count)), _TIE_BREAK)[0]
+        unique = (self._Q.diagonal()[:count] > 0) | (not self.has_spare_inputs)
+        found: dict[float, list[float]] = {}
         for rho in _RHOS:
-            for count, step in enumerate(self.iterates(r, 0 * r, limits, rho=rho), 1):
-                error = max(step.residual, np.abs((step.target - exact) / problem.scale)[:, unique].max(initial=0))
-                if error <= _GOAL * problem.spec.solver.tolerance or count == least[0]:
+            most, errors = min(map(len, found.values()), default=_MOST_ITERATIONS), found.setdefault(rho, [])
+            for step in islice(self.iterates(goal, rho=rho), most):
+                errors.append(max(step.residual, np.abs(step.target - exact)[:, unique].max(initial=0)))
+                if errors[-1] <= _GOAL * spec.solver.tolerance:
                     break
-            best, least = (rho, (count, error)) if (count, error) < least else (best, least)
-        return best, *least
+        return min(found.items(), key=lambda item: (len(item[1]), item[1][-1]))
 
     def is_carried(self, iterations: int) -> bool:
         """Whether a sample goes on from the last one's copies, so that the target converges over the samples.
@@ -151,20 +164,18 @@ class TargetProblem:
         """
         return not self.has_spare_inputs or iterations < self.iterations or self.iterations > _MOST_ITERATIONS
 
-    def iterates(
-        self, r: Array, w: Array, limits: Limits, copies: Array | None = None, rho: float | None = None
-    ) -> Iterator[Iterate]:
-        """The algorithm in one place. All is in plant units less nominal, with a row for each instance."""
-        problem, rho = self.problem, rho or self.rho
-        on_point, on_setpoint, on_disturbance = self._joined_gains(rho)
-        base = on_setpoint @ (r / problem.ranges.states).T + on_disturbance @ (w / problem.ranges.states).T
-        (low, high), threshold, to_owners = self._bounds(limits), self.threshold(rho), self._copies.T
+    def iterates(self, goal: Goal, copies: Array | None = None, rho: float | None = None) -> Iterator[Iterate]:
+        """The algorithm in one place."""
+        rho = rho or self.rho
+        on_point, on_setpoint, on_disturbance = map(block_diagonal, zip(*self.gains(rho), strict=True))
+        base = on_setpoint @ goal.r.T + on_disturbance @ goal.w.T
+        (low, high), threshold, to_owners = self._bounds(goal), self.threshold(rho), self._copies.T
 
         def average(s: Array) -> Array:
             mean = (to_owners @ s).T / self.counts
             return mean + (mean.clip(low, high) - mean).clip(-threshold, threshold)
 
-        s = self._copies @ np.tile(self.rest, (len(r), 1)).T if copies is None else copies
+        s = self._copies @ np.tile(self.rest, (len(goal.r), 1)).T if copies is None else copies
         held = s if copies is None else self._copies @ average(s).T
         is_copy = np.concatenate([np.arange(len(p.variables) + len(p.inputs)) < len(p.variables) for p in self.parts])
         while True:
@@ -172,30 +183,33 @@ class TargetProblem:
             residual = step[is_copy] - held
             z = average(s := s + ALPHA * residual)
             held, gradient = self._copies @ z.T, (self._to_inputs @ step[~is_copy]).T
-            yield Iterate(z[:, : len(problem.scale)] * problem.scale, gradient, s, float(np.abs(residual).max()))
+            yield Iterate(z[:, : len(self.problem.scale)], gradient, s, float(np.abs(residual).max()))
 
-    def solve(self, r: Array, w: Array, limits: Limits) -> tuple[Array, Array]:
+    def after_a_sample(self, goal: Goal, copies: Array | None) -> Iterate:
+        """The agents' own result, from the last sample's copies."""
+        start = copies[:, : len(goal.r)] if copies is not None and self.is_carried(self.iterations) else None
+        return next(islice(self.iterates(goal, start), self.iterations - 1, None))
+
+    def solve(self, goal: Goal) -> tuple[Array, Array]:
         """(xs, us) and g, by an exact solver. With spare inputs, it is the optimum nearest to the agents' choice."""
-        near = np.zeros((len(r), len(self.problem.scale)))
-        if not (r.any() or w.any() or self.rest.any() or (limits[0] > 0).any() or (limits[1] < 0).any()):
+        near = np.zeros((len(goal.r), len(self.problem.scale)))
+        if not (goal.r.any() or goal.w.any() or self.rest.any() or (goal.low > 0).any() or (goal.high < 0).any()):
             return near, near[:, self.inputs]
         if self.has_spare_inputs:
-            near = next(islice(self.iterates(r, w, limits), self.iterations - 1, None)).target
-        return self._optimum(r, w, limits, near)
+            return self._optimum(goal, self.after_a_sample(goal, None).target, _PROXIMAL)
+        return self._optimum(goal, near, _TIE_BREAK)
 
-    def _optimum(self, r: Array, w: Array, limits: Limits, near: Array) -> tuple[Array, Array]:
-        problem, targets, multipliers = self.problem, [], []
+    def _optimum(self, goal: Goal, near: Array, weight: float) -> tuple[Array, Array]:
+        if weight not in self._qps:
+            self._qps[weight] = self._qp(weight)
+        targets, multipliers = [], []
         is_model = np.concatenate([np.arange(len(part.E)) < part.to_gradient.shape[1] for part in self.parts])
-        for setpoint, load, point in zip(
-            r / problem.ranges.states, w / problem.ranges.states, near / problem.scale, strict=True
-        ):
+        for r, w, point, *bounds in zip(goal.r, goal.w, near, *self._bounds(goal), strict=True):
             balance = np.zeros(len(is_model))
-            balance[is_model] = load
-            c = -self._Q[:, : len(setpoint)] @ setpoint - _TIE_BREAK * np.pad(point, (0, len(self.owner) - len(point)))
-            found = self._qp.solve(
-                c, *(np.concatenate([balance, side[self._bounded]]) for side in self._bounds(limits))
-            )
-            targets.append(found.x[: len(point)] * problem.scale)
+            balance[is_model] = w
+            c = -self._Q[:, : len(r)] @ r - weight * np.pad(point, (0, len(self.owner) - len(point)))
+            found = self._qps[weight].solve(c, *(np.concatenate([balance, side[self._bounded]]) for side in bounds))
+            targets.append(found.x[: len(point)])
             multipliers.append(found.multipliers[is_model])
         shares = block_diagonal([part.to_gradient for part in self.parts]) @ np.transpose(multipliers)
         return np.array(targets), (self._to_inputs @ shares).T
@@ -205,28 +219,20 @@ class TargetProblem:
         """Adds up the agents' shares of g."""
         return diagonal(np.ones(len(self.owner)))[self.inputs][:, [v for part in self.parts for v in part.inputs]]
 
-    @cached_property
-    def _qp(self) -> SoftQp:
+    def _qp(self, weight: float) -> SoftQp:
         E, same = block_diagonal([part.E for part in self.parts]) @ self._copies, diagonal(np.ones(len(self.owner)))
         penalties = np.concatenate([np.full(E.shape[0], _IMBALANCE), self.penalty[self._bounded]])
-        return SoftQp(
-            self._Q + _TIE_BREAK * same,
-            scipy.sparse.vstack([E, same[self._bounded]], "csr"),
-            penalties,
-            np.arange(len(penalties)) < E.shape[0],
-        )
+        G = scipy.sparse.vstack([E, same[self._bounded]], "csr")
+        return SoftQp(self._Q + weight * same, G, penalties, np.arange(len(penalties)) < E.shape[0])
 
     @cached_property
     def _Q(self) -> Sparse:
         return self._copies.T @ block_diagonal([part.Q for part in self.parts]) @ self._copies
 
-    def _bounds(self, limits: Limits) -> Array:
-        bounds = np.array([self.low, self.high])
-        bounds[:, self.inputs] = limits / self.problem.ranges.inputs
-        return bounds
-
-    def _joined_gains(self, rho: float) -> list[Sparse]:
-        return [block_diagonal(list(each)) for each in zip(*self.gains(rho), strict=True)]
+    def _bounds(self, goal: Goal) -> tuple[Array, Array]:
+        low, high = (np.tile(side, (len(goal.r), 1)) for side in (self.low, self.high))
+        low[:, self.inputs], high[:, self.inputs] = goal.low, goal.high
+        return low, high
 
     def gains(self, rho: float) -> list[Gains]:
         if rho not in self._gains:
@@ -271,10 +277,7 @@ class TargetProblem:
     def parts(self) -> list[LocalProblem]:
         """The weights are scaled so that the largest is 1."""
         subsystems, ranges = self.problem.network.subsystems, self.problem.scale
-        weights = []
-        for part in subsystems:
-            own = ranges[part.states]
-            weights.append(part.spec.states.weight * np.outer(own, own))
+        weights = [weighted(part.spec.states.weight, ranges[part.states]) for part in subsystems]
         largest, found = max(Q.max() for Q in weights) or 1.0, []
         for i, (part, Q) in enumerate(zip(subsystems, weights, strict=True)):
             variables = list(dict.fromkeys([*part.signals, *(v for each in self._equations[i] for v in each)]))

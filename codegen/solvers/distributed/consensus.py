@@ -251,6 +251,7 @@ METHOD = Method(
     decompose=Consensus,
     takes=frozenset(Feature) - {Feature.COUPLING, Feature.NORM_COSTS},
     source="Wang and Ong",
+    exits_early=False,
     steps=("tight", "paper"),
     worth_trying=lambda problem: any(each.shared for each in problem.stage_constraints),
     stops_by_test=True,

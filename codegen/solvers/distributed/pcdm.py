@@ -143,6 +143,7 @@ METHOD = Method(
     decompose=Pcdm,
     takes=frozenset({Feature.COUPLING, Feature.CHANGE_WEIGHTS}),
     source="Necoara and Clipici",
+    exits_early=False,
     steps=("tight", "paper"),
     worth_trying=_is_loosely_coupled,
     rank=1,

@@ -9,12 +9,21 @@ from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.averaging import round_weights
 from plcmpc.codegen.network.graph import adjacency
 from plcmpc.codegen.network.status import AgentStatus
-from plcmpc.codegen.problem.network.exact import ExactPlan
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
-from plcmpc.codegen.tuning.network.runner import Runner
-from plcmpc.sim.network.agents import InProcess
+from plcmpc.sim.network.agents import Agents
 from plcmpc.sim.runners import open_block
-from support.networks import chain, design_of, example, programs_of, random_network, spec_of, trace, untuned
+from support.networks import (
+    chain,
+    design_of,
+    example,
+    first_samples,
+    optimum,
+    programs_of,
+    random_network,
+    spec_of,
+    trace,
+    untuned,
+)
 
 TABLE = [
     (0.01, 0.4533, 61.875, 60.999, [23, 21, 19, 16, 13, 9, 1, 1]),
@@ -30,7 +39,7 @@ def test_the_generated_c_gives_the_papers_tables(epsilon, sigma, planned, cost, 
     loop, problem = trace(design, "c"), design.distributed.decomposition.problem
     x, u = loop.states - spec.states.nominal, loop.inputs - spec.inputs.nominal
     assert [each.high for each in problem.sets] == pytest.approx([sigma] * 4, abs=5e-5)
-    assert ExactPlan(problem).solve(x[0]).cost + 10 * x[0] @ x[0] == pytest.approx(planned, abs=5e-4)
+    assert optimum(problem, x[0]).cost + 10 * x[0] @ x[0] == pytest.approx(planned, abs=5e-4)
     assert 10 * (x**2).sum() + (u**2).sum() == pytest.approx(cost, abs=5e-4)
     assert loop.iterations[:8].T.tolist() == [iterations] * 4
     assert 1.99 < loop.inputs.sum(axis=1).max() <= 2
@@ -68,12 +77,10 @@ def test_a_graph_whose_averages_round_too_much_is_refused():
 @pytest.mark.parametrize(("seed", "iterations", "sweeps"), [(0, 200, 10), (3, 3, 10), (6, 1, 1)])
 def test_the_shared_limit_holds_from_any_state_however_few_the_iterations(seed, iterations, sweeps):
     spec = spec_of(random_network(seed, "consensus"))
-    mpc, (limit,) = untuned(spec, iterations, sweeps).distributed, spec.limits
-    method, runner = mpc.decomposition, Runner(mpc, 300)
-    runner.restart(mpc.setting)
+    design, (limit,) = untuned(spec, iterations, sweeps), spec.limits
     random = np.random.default_rng(seed)
     far = 10 ** random.uniform(-1, 2, (300, 1))
-    answers = runner.sample(far * random.uniform(-1, 1, (300, len(spec.states))) * method.problem.ranges.states)
+    answers = first_samples(design, far * random.uniform(-1, 1, (300, len(spec.states))) * spec.states.range)
     used = answers.moves @ limit.inputs
     assert set(answers.status) - {Status.SOFT_LIMIT} == {0, AgentStatus.RATIONED}
     assert 0.99 < used.max() / (limit.max - limit.inputs @ spec.inputs.nominal) <= 1
@@ -113,7 +120,7 @@ def test_an_agent_follows_a_neighbour_that_stopped_an_iteration_sooner():
     design, strict = untuned(spec, 60), untuned(spec, 60)
     strict.distributed.decomposition.margin = 0.005
     mixed = [design.agents[0].program, *programs_of(design_of(strict.distributed))[1:]]
-    split = trace(design, InProcess(design, [open_block(program, "iec") for program in mixed]))
+    split = trace(design, Agents(design, [open_block(program, "iec") for program in mixed]))
     agreed = trace(design, "iec")
     assert not split.status.any()
     np.testing.assert_array_equal(split.iterations, agreed.iterations)

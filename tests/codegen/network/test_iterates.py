@@ -5,10 +5,9 @@ from itertools import islice, pairwise
 import numpy as np
 import pytest
 
-from plcmpc.codegen.problem.network.exact import ExactPlan
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from support.central import Central, pcdm_plans
-from support.networks import chain, example, random_network, spec_of, trace, untuned
+from support.networks import chain, example, optimum, random_network, spec_of, trace, untuned
 
 
 def first_sample(document, iterations, **changes):
@@ -88,6 +87,6 @@ def test_pcdm_is_the_papers_with_its_shifted_start(document):
 def test_the_exact_solver_agrees_with_another_on_the_documented_problem(seed):
     spec = spec_of(random_network(seed, "dual-gradient"))
     problem, start = decompose(spec).problem, spec.simulation.start - spec.states.nominal
-    optimum = ExactPlan(problem).solve(start)
-    assert optimum.feasible
-    assert (np.abs(optimum.move - Central(spec, problem.weights, start).optimum()) / problem.input_span).max() < 1e-5
+    best = optimum(problem, start)
+    assert not best.passed.any()
+    assert (np.abs(best.move - Central(spec, problem.weights, start).optimum()) / problem.input_span).max() < 1e-5

@@ -6,23 +6,20 @@ import pytest
 from plcmpc import design as design_network
 from plcmpc.codegen.budget.estimate import pace
 from plcmpc.codegen.printers import c_source
-from plcmpc.codegen.tuning.network.runner import Runner
-from plcmpc.sim.network.agents import InProcess
+from plcmpc.sim.network.agents import Agents
 from support.central import Central
-from support.networks import chain, example, programs_of, random_network, spec_of, trace, untuned
+from support.networks import chain, example, first_samples, programs_of, random_network, spec_of, trace, untuned
 from support.programs import counted_scan, counting_block
 
 
 @pytest.mark.parametrize(("seed", "method"), [(8, "han-scaled"), (8, "dual-gradient"), (1, "pcdm")])
 def test_the_tolerance_holds_on_starts_that_were_never_sampled(seed, method):
     design = design_network(spec_of(random_network(seed, method)))
-    spec, problem, effort = design.spec, design.distributed.decomposition.problem, design.distributed.setting
+    spec, problem = design.spec, design.distributed.decomposition.problem
     assert design.budget.ok and not design.budget.warnings
     starts = np.random.default_rng(77).uniform(-1.5, 1.5, (60, len(spec.states))).clip(-1, 1) * problem.ranges.states
-    runner = Runner(design.distributed, len(starts))
-    runner.restart(effort)
     exact = [Central(spec, problem.weights, start).optimum() for start in starts]
-    assert (np.abs(runner.sample(starts).moves - exact) / problem.input_span).max() <= spec.solver.tolerance
+    assert (np.abs(first_samples(design, starts).moves - exact) / problem.input_span).max() <= spec.solver.tolerance
 
 
 @pytest.mark.parametrize("method", ["pcdm", "han-scaled", "dual-gradient"])
@@ -95,7 +92,7 @@ def test_the_emitted_text_stays_within_the_budget(name, device):
     spec = spec_of(example(name), target__device=device, target__scan_budget=0.02, simulation__steps=1)
     design = untuned(spec, 12, sweeps=4)
     blocks = [Watched(program) for program in programs_of(design)]
-    loop = trace(design, InProcess(design, blocks))
+    loop = trace(design, Agents(design, blocks))
     assert loop.status.max() < 0x8000
     for i, (block, agent) in enumerate(zip(blocks, design.budget.agents, strict=True)):
         costs = [pace(design.profile, False, None).cost(counts) for counts in block.scans]

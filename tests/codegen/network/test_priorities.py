@@ -7,11 +7,10 @@ import plcmpc
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.printers import c_source, scl_source
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
-from plcmpc.codegen.tuning.network import search
-from plcmpc.codegen.tuning.network.runner import Runner
-from plcmpc.sim.network.agents import InProcess
+from plcmpc.codegen.tuning.network import recording
+from plcmpc.sim.network.agents import Agents
 from plcmpc.sim.runners import open_block
-from support.networks import chain, programs_of, random_network, spec_of, trace, untuned
+from support.networks import chain, first_samples, programs_of, random_network, spec_of, trace, untuned
 
 
 def pair(supply, **states):
@@ -31,10 +30,10 @@ def pair(supply, **states):
 
 
 def test_a_shared_supply_outranks_the_levels_limits_and_the_agents_say_so(monkeypatch):
-    monkeypatch.setattr(search, "_MANY", 24)  # the starts within the limits are not at issue
+    monkeypatch.setattr(recording, "_MOST", 24)  # the starts within the limits are not at issue
     design = plcmpc.design(spec_of(pair(2.2, min=-0.5), solver={"method": "dual-gradient", "iterations": 1000}))
     blocks = [open_block(program, "c") for program in programs_of(design)]
-    loop = trace(design, InProcess(design, blocks))
+    loop = trace(design, Agents(design, blocks))
     np.testing.assert_allclose(loop.inputs, 1.1, atol=1e-3)
     assert (loop.status == Status.SOFT_LIMIT).all() and all(block["softLimit"] for block in blocks)
     assert "supply" not in loop.result.violations
@@ -58,10 +57,8 @@ def test_a_limit_with_a_penalty_of_its_own_still_gives_way():
 @pytest.mark.parametrize(("seed", "method", "iterations"), [(0, "han", 1), (3, "dual-gradient", 7)])
 def test_the_first_inputs_keep_a_shared_limit_however_few_the_iterations(seed, method, iterations):
     spec = spec_of(random_network(seed, method))
-    mpc, (limit,), random = untuned(spec, iterations).distributed, spec.limits, np.random.default_rng(seed)
-    runner = Runner(mpc, 300)
-    runner.restart(mpc.setting)
-    answers = runner.sample(random.uniform(-100, 100, (300, len(spec.states))) * spec.states.range)
+    design, (limit,), random = untuned(spec, iterations), spec.limits, np.random.default_rng(seed)
+    answers = first_samples(design, random.uniform(-100, 100, (300, len(spec.states))) * spec.states.range)
     used = answers.moves @ limit.inputs
     assert 0.999 < used.max() / (limit.max - limit.inputs @ spec.inputs.nominal) <= 1
 

@@ -91,7 +91,7 @@ def test_the_linear_term_keeps_an_input_at_its_limit(form):
 def test_it_does_not_cycle_where_soft_limits_cannot_be_kept(form, name):
     problem = build_problem(loaded(name, **({"horizon": 25, "control_horizon": 3} if name == "fractionator" else {})))
     program = slice_routine(build_block(problem, methods()["active-set"], Setting(form, iterations=2000), False))
-    seen = Evaluator(problem, program).replay(record(problem, 7), 2000, 0.0)
+    seen = Evaluator.of(problem, program).replay(record(problem, 7), 2000, 0.0)
     assert (~seen.strict).sum() >= 30
     assert (seen.residual == 0).all()
     assert seen.iterations.max() <= 6 * len(problem.rows.F)

@@ -186,7 +186,7 @@ TWO_LAGS = changed(
 def error_on_recorded_samples(problem, method, step, iterations):
     """Against the exact controller, over closed loops with setpoints in and out of reach."""
     setting = Setting(step, iterations=iterations)
-    evaluator = Evaluator(problem, slice_routine(build_block(problem, methods()[method], setting, False)))
+    evaluator = Evaluator.of(problem, slice_routine(build_block(problem, methods()[method], setting, False)))
     return evaluator.replay(subset(record(problem, 0), dict.fromkeys(range(20), 11)), iterations, 1e-14).error.max()
 
 

@@ -9,7 +9,7 @@ import pytest
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.network.messaging import LAST_SAMPLE
 from plcmpc.codegen.network.status import AgentStatus
-from plcmpc.sim.network.agents import InProcess
+from plcmpc.sim.network.agents import Agents
 from plcmpc.sim.runners import open_block
 from plcmpc.sim.scenario import Surroundings
 from support.networks import example, programs_of, spec_of, trace, untuned
@@ -39,7 +39,7 @@ def run(name, events, steps=5, seed=0):
     events = [event | {"time": event["time"] * design.spec.sample_time} for event in events]
     given = spec_of(example(name), simulation__events=events, simulation__steps=steps, simulation__seed=seed)
     design = replace(design, spec=replace(design.spec, simulation=given.simulation))
-    return trace(design, InProcess(design, [block.fresh() for block in blocks]))
+    return trace(design, Agents(design, [block.fresh() for block in blocks]))
 
 
 def safe_inputs(name):
@@ -141,7 +141,7 @@ def test_whatever_finite_nonsense_arrives_the_inputs_keep_their_limits_and_recov
                 value = random.choice([-1, 1], len(value)) * 10 ** random.uniform(-40, 18, len(value))
             self.block[port] = value
 
-    spec, agents = design.spec, InProcess(design, [Garbled(block.fresh()) for block in blocks])
+    spec, agents = design.spec, Agents(design, [Garbled(block.fresh()) for block in blocks])
 
     def sample(measurement):
         return agents.sample(Surroundings(spec).sample(measurement, spec.inputs.nominal), None).u
@@ -180,7 +180,7 @@ def test_the_timeout_follows_the_cycle_time_and_survives_a_bad_one(cycle, scans)
 def test_a_sample_that_crawls_is_given_up_before_the_next():
     design = untuned(spec_of(example("tank-pairs"), network__latency=1.0, network__timeout=3.0, simulation__steps=1), 6)
     blocks = [open_block(program, "iec") for program in programs_of(design)]
-    loop = trace(design, InProcess(design, blocks))
+    loop = trace(design, Agents(design, blocks))
     assert (loop.status == LOST).all() and (loop.iterations < 6).all()
 
 
