@@ -1,4 +1,4 @@
-"""Large sparse matrices. scipy.sparse takes long to load, so a single controller's design does not import this."""
+"""Large sparse matrices. scipy.sparse takes long to load, so import this only where it is needed."""
 
 from collections.abc import Iterable
 from typing import TypeAlias

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.errors import SpecError
-from plcmpc.codegen.problem.dynamics import dynamics
+from plcmpc.codegen.problem.dynamics import whole_plant
 from plcmpc.codegen.spec.checking import suggestion
 from plcmpc.codegen.spec.records import Spec
 from plcmpc.sim.tanks import RIGS, ConicalTank, Rig
@@ -38,7 +38,7 @@ def make_plant(spec: Spec, function: PlantFunction | None = None) -> Plant:
     if function is not None:
         return _Own(spec, function)
     if name == "linear":
-        return _Coupled(spec) if spec.network else _Linear(spec)
+        return _Linear(spec)
     known = ["linear", *RIGS, _CONICAL]
     if name not in known:
         remedy = f"{suggestion(name, known)}Use {', '.join(known)}, or your own with --plant."
@@ -67,7 +67,7 @@ class _Linear:
         scenario, self._spec = spec.simulation, spec
         exact = np.all(scenario.delay_factor == 1) and scenario.lag_factor == 1
         self._model = spec.model if exact else spec.model.with_errors(scenario.delay_factor, scenario.lag_factor)
-        self._system = dynamics(spec, self._model)
+        self._system = whole_plant(spec, self._model)
         x = scenario.start - spec.states.nominal
         self._z = self._system.padded(np.linalg.pinv(self._model.C) @ spec.model.C @ x if spec.is_transfer else x)
 
@@ -84,20 +84,6 @@ class _Linear:
         spec = self._spec
         u = after + late * (before - after) - spec.inputs.nominal
         self._z = np.clip(self._system.advance(self._z, u, loads - spec.disturbances.nominal), -1e100, 1e100)
-
-
-class _Coupled:
-    """A network's sampled model."""
-
-    def __init__(self, spec: Spec) -> None:
-        assert spec.network
-        self._spec, self._network = spec, spec.network
-        self.state = self.measurement = spec.simulation.start
-
-    def advance(self, before: Array, after: Array, late: float, loads: Array) -> None:
-        states, u = self._spec.states, after + late * (before - after) - self._spec.inputs.nominal
-        x = self._network.A @ (self.state - states.nominal) + self._network.B @ u
-        self.state = self.measurement = states.nominal + np.clip(x, -1e100, 1e100)
 
 
 class Tanks:

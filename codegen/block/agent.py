@@ -9,10 +9,9 @@ import numpy as np
 from plcmpc.codegen.block.frame import Frame
 from plcmpc.codegen.block.planning import CAP
 from plcmpc.codegen.block.ports import Ports
-from plcmpc.codegen.block.status import Status
+from plcmpc.codegen.block.status import AgentStatus, Status
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.messaging import DEADLINE, Field, Link, Mailbox, Message, Parity, Phase
-from plcmpc.codegen.network.status import AgentStatus
 from plcmpc.codegen.problem.network.exact import ExactNetwork
 from plcmpc.codegen.problem.problem import WITHIN_REACH
 from plcmpc.codegen.program.builder import Builder

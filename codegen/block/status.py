@@ -24,6 +24,13 @@ class Status(IntEnum):
     NOT_LOADED = 0x8601
 
 
+class AgentStatus(IntEnum):
+    """Those that only an agent has."""
+
+    RATIONED = 0x7011
+    LINK_LOST = 0x8410
+
+
 class SignalStatus(IntEnum):
     """Of one measurement or one input."""
 
@@ -65,4 +72,8 @@ MEANINGS = {
     Status.BAD_APPLIED: "`applied` is NaN, or far beyond the input's limits.",
     Status.NUMERIC: "The solve gave no finite answer. The filter and the solver start anew.",
     Status.NOT_LOADED: "The instance lacks the start values (SCL), or is another design's (Logix). Make a new one.",
+}
+AGENT_MEANINGS = {
+    AgentStatus.RATIONED: "The iterations ran out. All agents scaled `u` back to keep the shared limits.",
+    AgentStatus.LINK_LOST: "A neighbour's round did not come in time. `lostLink` says whose.",
 }

@@ -25,7 +25,7 @@ class Dynamics:
 
     @property
     def size(self) -> int:
-        return len(self.A)
+        return int(self.A.shape[0])
 
     @property
     def inputs(self) -> int:
@@ -68,3 +68,9 @@ def dynamics(spec: Spec, model: Model) -> Dynamics:
         if depth:
             B[line.stop - 1, c] = 1
     return Dynamics(A, B[:, :m], B[:, m:], n, lines)
+
+
+def whole_plant(spec: Spec, model: Model) -> Dynamics:
+    """In plant units. That of a network has sparse matrices, and no delay lines."""
+    n = len(spec.states)
+    return Dynamics(spec.network.A, spec.network.B, np.zeros((n, 0)), n, ()) if spec.network else dynamics(spec, model)

@@ -4,8 +4,9 @@ import daqp
 import numpy as np
 
 from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.errors import SpecError
 
-_FAR, _WIDE = 1e30, 1e4
+_FAR = 1e30
 _CURVATURE = 1e-9
 """DAQP needs a strictly convex cost, so a limit's penalty rises by this share for each unit beyond it."""
 
@@ -52,22 +53,12 @@ class ExactQp:
 
     def _interior_point(self, low: Array, high: Array) -> tuple[Array, Array]:
         """For the few degenerate problems on which DAQP fails."""
-        import piqp
+        from plcmpc.codegen.problem.interior_point import SoftQp  # scipy.sparse takes long to load
 
-        (count, variables), penalty = self._F.shape, np.tile(self._penalty[self._soft], 2)
-        slack = np.eye(count)[:, self._soft]
-        unlimited = np.isinf(low) & np.isinf(high)  # PIQP would print a remark on these
-        solver = piqp.DenseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
-        solver.setup(
-            P=np.asfortranarray(np.diag(np.arange(variables + len(penalty)) < variables), dtype=float),
-            c=np.concatenate([np.zeros(variables), penalty]),
-            G=np.asfortranarray(np.hstack([self._F, slack, -slack])),
-            h_l=np.where(unlimited, -_WIDE, low),
-            h_u=high,
-            x_l=np.concatenate([np.full(variables, -np.inf), np.zeros(len(penalty))]),
-        )
-        if solver.solve() != piqp.PIQP_SOLVED:
+        count, variables = self._F.shape
+        qp = SoftQp(np.eye(variables), self._F, self._penalty, np.zeros(count, dtype=bool))
+        try:
+            found = qp.solve(np.zeros(variables), low, high)
+        except SpecError:
             return np.full(variables, np.nan), np.full(count, np.nan)
-        return solver.result.x[:variables].copy(), solver.result.z_u - solver.result.z_l
+        return found.x, found.multipliers

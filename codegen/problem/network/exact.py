@@ -8,9 +8,9 @@ import numpy as np
 from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.problem.exact.filter import ExactFilter
 from plcmpc.codegen.problem.exact.readings import Answer, Readings, Sample
+from plcmpc.codegen.problem.interior_point import SoftQp
 from plcmpc.codegen.problem.network.constraints import Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
-from plcmpc.codegen.problem.network.qp import SoftQp
 from plcmpc.codegen.problem.network.target import Goal, TargetProblem
 from plcmpc.codegen.problem.problem import WITHIN_REACH
 from plcmpc.codegen.sparse import diagonal

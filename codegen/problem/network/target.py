@@ -34,9 +34,9 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.network.graph import Neighbours, adjacency
+from plcmpc.codegen.problem.interior_point import SoftQp
 from plcmpc.codegen.problem.network.constraints import Constraint, Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
-from plcmpc.codegen.problem.network.qp import SoftQp
 from plcmpc.codegen.problem.scaling import weighted
 from plcmpc.codegen.problem.starts import box, draw
 from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal
@@ -210,7 +210,7 @@ class TargetProblem:
             c = -self._Q[:, : len(r)] @ r - weight * np.pad(point, (0, len(self.owner) - len(point)))
             found = self._qps[weight].solve(c, *(np.concatenate([balance, side[self._bounded]]) for side in bounds))
             targets.append(found.x[: len(point)])
-            multipliers.append(found.multipliers[is_model])
+            multipliers.append(found.multipliers[: len(is_model)][is_model])
         shares = block_diagonal([part.to_gradient for part in self.parts]) @ np.transpose(multipliers)
         return np.array(targets), (self._to_inputs @ shares).T
 

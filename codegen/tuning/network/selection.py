@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from plcmpc.codegen.block.status import AgentStatus
 from plcmpc.codegen.budget.estimate import WORST_SAMPLE, WORST_SCAN
 from plcmpc.codegen.budget.profile import load_profile
 from plcmpc.codegen.budget.records import quantity
-from plcmpc.codegen.network.status import AgentStatus
 from plcmpc.codegen.problem.network.terminal_weights import meets_condition
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.spec.network.records import network_of

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from plcmpc import simulate
-from plcmpc.codegen.block.status import Status
+from plcmpc.codegen.block.status import AgentStatus, Status
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.network.averaging import round_weights
 from plcmpc.codegen.network.graph import adjacency
-from plcmpc.codegen.network.status import AgentStatus
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.sim.network.agents import Agents
 from plcmpc.sim.runners import open_block

@@ -6,9 +6,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from plcmpc.codegen.block.status import Status
+from plcmpc.codegen.block.status import AgentStatus, Status
 from plcmpc.codegen.network.messaging import LAST_SAMPLE
-from plcmpc.codegen.network.status import AgentStatus
 from plcmpc.sim.network.agents import Agents
 from plcmpc.sim.runners import open_block
 from plcmpc.sim.scenario import Surroundings

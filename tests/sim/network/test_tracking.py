@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import plcmpc
-from plcmpc.codegen.block.status import Status
-from plcmpc.codegen.network.status import AgentStatus
+from plcmpc.codegen.block.status import AgentStatus, Status
 from plcmpc.codegen.printers import c_source
 from support.central import best_first_inputs, nearest_steady_state
 from support.networks import chain, example, random_network, spec_of, trace, tracking, untuned

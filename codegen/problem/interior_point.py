@@ -1,13 +1,12 @@
-"""A large sparse QP with soft rows, solved in float64 by an interior-point method."""
+"""A sparse QP with soft rows, solved in float64 by an interior-point method."""
 
 from typing import NamedTuple
 
 import numpy as np
 import piqp
 import scipy.sparse
-from numpy.typing import NDArray
 
-from plcmpc.codegen.arrays import Array
+from plcmpc.codegen.arrays import Array, Flags
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.sparse import Sparse, block_diagonal, diagonal
 
@@ -23,7 +22,7 @@ class Solution(NamedTuple):
     """How far each row is outside its bounds."""
     cost: float
     multipliers: Array
-    """Of the rows that are `equal`."""
+    """Above zero at an upper bound, and below zero at a lower one."""
 
 
 class SoftQp:
@@ -32,10 +31,10 @@ class SoftQp:
     An infinite penalty is a hard row. The rows that are `equal` have low = high in every solve.
     """
 
-    def __init__(self, H: Sparse, G: Sparse, penalties: Array, equal: NDArray[np.bool_]) -> None:
+    def __init__(self, H: Sparse | Array, G: Sparse | Array, penalties: Array, equal: Flags) -> None:
         self._equal, self._soft = equal, np.isfinite(penalties)
         self._penalties, slack = np.tile(penalties[self._soft], 2), diagonal(np.ones(len(equal)))[:, self._soft]
-        rows, ones = scipy.sparse.hstack([G, -slack, slack], format="csr"), np.ones(len(equal))
+        rows, ones = scipy.sparse.hstack([Sparse(G), -slack, slack], format="csr"), np.ones(len(equal))
         self._solver = piqp.SparseSolver()
         self._solver.setup(
             P=scipy.sparse.csc_matrix(block_diagonal([H, diagonal(0 * self._penalties)])),
@@ -49,10 +48,12 @@ class SoftQp:
         self._solver.update(**self._data(c, low, high))
         if not any(map(self._solves_to, _ACCURACIES)):
             remedy = "Check that the weights, ranges and limits suit the units, and that the plant stays in range."
-            raise SpecError("subsystems", "the exact solver found no plan for the whole network.", remedy)
-        (x, slacks), beyond = np.split(self._solver.result.x.copy(), [len(c)]), np.zeros(len(low))
+            raise SpecError("spec", "the exact solver found no plan.", remedy)
+        result, (beyond, multipliers) = self._solver.result, np.zeros((2, len(low)))
+        x, slacks = np.split(result.x.copy(), [len(c)])
         beyond[self._soft] = slacks.reshape(2, -1).sum(axis=0)
-        return Solution(x, beyond, self._solver.result.info.primal_obj, self._solver.result.y.copy())
+        multipliers[self._equal], multipliers[~self._equal] = result.y, result.z_u - result.z_l
+        return Solution(x, beyond, result.info.primal_obj, multipliers)
 
     def _data(self, c: Array, low: Array, high: Array) -> dict[str, Array]:
         below, above = low[~self._equal], high[~self._equal]
