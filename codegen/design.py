@@ -178,6 +178,7 @@ def network_design(selection: "AgentsSelection") -> Design:
         links, double, link_seconds = mpc.links(i), fitted.program.double, mpc.link_seconds(i, fitted.usage.scans)
         budget = replace(
             _budget(plant.spec, best, fitted),
+            margins=asdict(selection.margins) if selection.margins else None,
             problems=selection.problems,
             warnings=selection.warnings,
             name=parts[i].name,

@@ -20,6 +20,8 @@ from plcmpc.codegen.spec.records import Model
 
 Response = NDArray[np.complex128]
 """A matrix for each frequency."""
+StabilityTest = Callable[[Array | float, float], bool]
+"""Whether a loop is stable with a factor on the gains, or one for each input, and one on the dead times."""
 
 LARGEST_FACTOR = 10.0
 """The search for a margin ends at 0 and at this."""
@@ -63,8 +65,7 @@ class LinearLoop:
         """An integrator that has no weight is left alone, and does not count."""
         return bool(np.abs(self.poles).max() <= 1 + 1e-6)
 
-    def stability_test(self, estimator: Filter) -> Callable[[Array | float, float], bool]:
-        """Whether the loop is stable with a factor on the gains, or one for each input, and one on the dead times."""
+    def stability_test(self, estimator: Filter) -> StabilityTest:
         sensitivity = self._input_response(estimator)
         nominal, identity = sensitivity @ self._plant(1.0), np.eye(self._problem.system.inputs)
 
@@ -80,13 +81,7 @@ class LinearLoop:
         return _no_encirclement(np.eye(self._problem.system.inputs) - self._input_response(estimator) @ error)
 
     def margins(self, estimator: Filter) -> Margins:
-        stable, longest = self.stability_test(estimator), len(self._model.B) - 1
-
-        def span(test: Callable[[float], bool], first: float) -> tuple[float, float]:
-            return round(_last_stable(test, -first), 3), round(_last_stable(test, first), 3)
-
-        delay = span(lambda f: stable(1.0, f), min(0.5 / longest, 0.1)) if longest else (0.0, LARGEST_FACTOR)
-        return Margins(span(lambda f: stable(max(f, 1e-3), 1.0), 0.1), delay)
+        return margins_of(self.stability_test(estimator), len(self._model.B) - 1)
 
     def _plant(self, delay: float) -> Response:
         """The model with this factor on its dead times."""
@@ -124,6 +119,16 @@ class LinearLoop:
             return closed @ on_estimate
         filtered = _resolvent(on_estimate, estimator.error_dynamics(self._problem.model.A), self._z) @ estimator.gain
         return closed @ filtered * self._z[:, None, None]
+
+
+def margins_of(stable: StabilityTest, longest: int = 0) -> Margins:
+    """`longest` is the longest dead time, in samples."""
+
+    def span(test: Callable[[float], bool], first: float) -> tuple[float, float]:
+        return round(_last_stable(test, -first), 3), round(_last_stable(test, first), 3)
+
+    delay = span(lambda f: stable(1.0, f), min(0.5 / longest, 0.1)) if longest else (0.0, LARGEST_FACTOR)
+    return Margins(span(lambda f: stable(max(f, 1e-3), 1.0), 0.1), delay)
 
 
 def _no_encirclement(return_difference: Response) -> bool:

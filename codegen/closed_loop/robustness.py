@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from plcmpc.codegen.arrays import Array
-from plcmpc.codegen.closed_loop.margins import LinearLoop
+from plcmpc.codegen.closed_loop.margins import LinearLoop, StabilityTest
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.problem.estimator import design_filter
 from plcmpc.codegen.problem.problem import Problem
@@ -23,13 +23,18 @@ _SLOWEST = 1e-5
 
 def survives(loop: LinearLoop, problem: Problem, reserve: float = 1.0) -> bool:
     """Whether the loop without limits is stable under the required errors, times `reserve`."""
-    stable, m = loop.stability_test(problem.filter), len(problem.spec.inputs)
+    stable, longest = loop.stability_test(problem.filter), len(problem.model.B) - 1
+    return survives_errors(stable, len(problem.spec.inputs), longest, reserve)
+
+
+def survives_errors(stable: StabilityTest, m: int, longest: int = 0, reserve: float = 1.0) -> bool:
+    """For m inputs, with a longest dead time of so many samples."""
     low, high = (1 + reserve * (gain - 1) for gain in GAINS)
     odd = np.arange(m) % 2 == 1
     gains: list[Array | float] = [high, low]
     gains += [np.where(odd, low, high), np.where(odd, high, low)] if m > 1 else []
     # A long dead time may be unstable at a small error, and stable again at a larger one.
-    shares = (1, 0.6, 0.3) if len(problem.model.B) > 10 else (1,) if len(problem.model.B) > 1 else ()
+    shares = (1, 0.6, 0.3) if longest >= 10 else (1,) if longest else ()
     delays = [1 + reserve * share * (delay - 1) for share in shares for delay in DELAYS]
     return all(stable(gain, delay) for gain in gains for delay in [*delays, 1.0])
 

@@ -9,6 +9,8 @@ from plcmpc.codegen.block.status import AgentStatus
 from plcmpc.codegen.budget.estimate import WORST_SAMPLE, WORST_SCAN
 from plcmpc.codegen.budget.profile import load_profile
 from plcmpc.codegen.budget.records import quantity
+from plcmpc.codegen.closed_loop.margins import Margins
+from plcmpc.codegen.closed_loop.network import check_network
 from plcmpc.codegen.problem.network.terminal_weights import meets_condition
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.spec.network.records import network_of
@@ -30,12 +32,15 @@ class AgentsSelection(NamedTuple):
     best: AgentsCandidate
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    margins: Margins | None = None
 
 
 def select_agents(spec: Spec, progress: Progress) -> AgentsSelection:
     for device in {part.spec.target.device for part in network_of(spec).subsystems}:
         load_profile(device)  # an unknown one is refused before the long work
     decomposition = decompose(spec)
+    progress("Checking the closed loop", 0.0)
+    margins, of_loop = check_network(decomposition.problem)
     progress("Solving sampled starts exactly", 0.05)
     tuner = AgentsTuner(decomposition)
     recording = tuner.runs.record(0)
@@ -43,7 +48,7 @@ def select_agents(spec: Spec, progress: Progress) -> AgentsSelection:
     best = tune_and_verify(tuner.tune, recording, progress)[0]
     miss = [] if best.meets_tolerance else [_miss(best, tuner)]
     problems, warnings = ([], miss) if best.acceptable else (miss, [])
-    return AgentsSelection(best, (*_overruns(best), *problems), (*warnings, *_warnings(best, tuner)))
+    return AgentsSelection(best, (*_overruns(best), *problems), (*of_loop, *warnings, *_warnings(best, tuner)), margins)
 
 
 def _overruns(best: AgentsCandidate) -> Iterator[str]:

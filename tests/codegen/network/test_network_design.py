@@ -1,9 +1,12 @@
 """The iterations that are chosen, and the budget."""
 
+import re
+
 import numpy as np
 import pytest
 
 from plcmpc import design as design_network
+from plcmpc import simulate
 from plcmpc.codegen.budget.estimate import pace
 from plcmpc.codegen.printers import c_source
 from plcmpc.sim.network.agents import Agents
@@ -45,6 +48,23 @@ def test_a_short_sample_cuts_both_sweeps_and_iterations_of_consensus():
     assert budget.ok and budget.iterations > design.distributed.setting.sweeps > 1
     assert 2 < budget.as_dict()["sample_seconds"] <= 2.7
     assert any("sweeps" in warning for warning in budget.warnings)
+
+
+def test_a_count_that_the_sample_time_leaves_without_a_margin_is_warned_of():
+    limited = {"solver.method": "dual-gradient", "subsystems.0.states.max": 2.0}
+    ample = design_network(spec_of(chain(2), **limited)).budget
+    budget = design_network(spec_of(chain(2), sample_time=0.85 * ample.sample_seconds / 0.9, **limited)).budget
+    assert not ample.warnings and budget.ok and budget.iterations < ample.iterations
+    assert "no time for a margin" in budget.warnings[0]
+
+
+def test_a_target_that_is_short_of_iterations_is_warned_of_with_its_error():
+    document = chain(3) | {"simulation": {"steps": 1, "events": [{"time": 0, "setpoint": [0.5, -0.4, 0.5]}]}}
+    ample = design_network(spec_of(document))
+    short = design_network(spec_of(document, sample_time=0.7 * ample.budget.sample_seconds / 0.9))
+    said = re.search(r"target is up to (\S+) of a range", " ".join(short.budget.warnings))
+    assert not ample.budget.warnings and simulate(ample, "iec").gap < 1e-3
+    assert 1e-3 < simulate(short, "iec").gap < 3 * float(said[1])
 
 
 def test_a_given_count_is_obeyed_and_its_error_reported():

@@ -130,3 +130,12 @@ def test_a_tighter_limit_leaves_the_valve_at_it_and_not_further_from_the_setpoin
     spec = spec_of(chain(2), solver__method=method, simulation={"steps": 3, "start": [0.8, 0.0], "events": events})
     loop = trace(untuned(spec, 100), "c")
     assert loop.inputs[:, 0] == pytest.approx(0.1, abs=1e-3) and loop.result.gap < 1e-3
+
+
+def test_with_spare_inputs_a_setpoint_near_nominal_leaves_the_exact_target_there():
+    spec = spec_of(random_network(0, "dual-gradient"), costs=[])
+    events = [{"time": 0, "setpoint": spec.states.nominal + 1e-6 * spec.states.range}]
+    spec = spec_of(spec.document, simulation={"steps": 1, "events": events})
+    columns = plcmpc.simulate(untuned(spec, 1), "exact").columns
+    away = np.array([columns[name][0] for name in spec.inputs.names]) - spec.inputs.nominal
+    assert len(spec.inputs) > len(spec.states) and np.abs(away / (spec.inputs.max - spec.inputs.min)).max() < 2e-5
