@@ -28,9 +28,8 @@ from plcmpc.codegen.problem.target import SteadyTarget
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Element, Expr, Kind, Value, Var, to_real
 from plcmpc.codegen.program.linear import Slice, Sum, assign, whole
-from plcmpc.codegen.solvers.method import bounded
+from plcmpc.codegen.solvers.method import HARD, NO_LIMIT, bounded
 
-_NO_LIMIT, _HARD = 1e30, 1e15
 _BREAKPOINTS = 4
 """Of each row's penalty: minus infinity, the lower limit, the upper limit and infinity."""
 _CANCELLED = 300
@@ -66,7 +65,7 @@ class SteadyQp:
         self._zone = b.static("targetZone", Kind.INT, limited)
         self._owner = b.static("targetOwner", Kind.INT, size, comment="the row that a column moves off its limit")
         self._side = b.static("targetSide", size=size, comment="1 if that is an upper limit, -1 if a lower one")
-        self._penalty = b.table("targetPenalty", np.minimum(target.penalty, _HARD), "of each unit beyond a limit")
+        self._penalty = b.table("targetPenalty", np.minimum(target.penalty, HARD), "of each unit beyond a limit")
         self._chosen, self._direction = b.temp("targetColumn", Kind.INT), b.temp("targetDirection")
 
     def solve(self, offsets: Sum, limits: Sequence[tuple[Value, Value]], optimal: Var) -> None:
@@ -88,7 +87,7 @@ class SteadyQp:
     def _begin(self, offsets: Sum, limits: Sequence[tuple[Value, Value]]) -> None:
         b, target = self._b, self._target
         for number, sides in enumerate(limits):
-            for place, (limit, none) in enumerate(zip(sides, (-_NO_LIMIT, _NO_LIMIT), strict=True), 1):
+            for place, (limit, none) in enumerate(zip(sides, (-NO_LIMIT, NO_LIMIT), strict=True), 1):
                 b.set(self._breakpoints[_BREAKPOINTS * number + place], limit if bounded(limit) else none)
         start = whole(b.static("targetStart", size=self._size))
         assign(b, start, [self.values[i] for i in target.coordinates])
@@ -109,8 +108,8 @@ class SteadyQp:
                 b.set(self._entry(i, j), first[j * self._count + i])
                 b.set(self.values[i], self.values[i] + value * self._entry(i, j))
         with b.loop("row", 0, self._limited) as i:
-            b.set(self._breakpoints[_BREAKPOINTS * i], -_NO_LIMIT)
-            b.set(self._breakpoints[_BREAKPOINTS * i + 3], _NO_LIMIT)
+            b.set(self._breakpoints[_BREAKPOINTS * i], -NO_LIMIT)
+            b.set(self._breakpoints[_BREAKPOINTS * i + 3], NO_LIMIT)
             b.set(self._zone[i], Zone.INSIDE)
             with b.when(self.values[i] < self._breakpoints[_BREAKPOINTS * i + 1]):
                 b.set(self._zone[i], Zone.BELOW)
@@ -159,9 +158,9 @@ class SteadyQp:
             with b.when(direction > 0.0):
                 b.set(self._zone[row], Zone.ABOVE)
         curvature = self._curvature("targetCurvature", j)
-        b.clamp(curvature, 1 / _NO_LIMIT, None)
-        length, blocking = b.let("targetStepLength", _HARD), b.let("targetBlocking", -1)
-        with b.when(descent < _HARD * curvature):
+        b.clamp(curvature, 1 / NO_LIMIT, None)
+        length, blocking = b.let("targetStepLength", HARD), b.let("targetBlocking", -1)
+        with b.when(descent < HARD * curvature):
             b.set(length, descent / curvature)
         with b.loop("row", 0, self._limited) as i:
             rate, end = (

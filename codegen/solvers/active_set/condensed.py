@@ -31,8 +31,8 @@ from plcmpc.codegen.solvers.active_set.condensing import condensed
 from plcmpc.codegen.solvers.active_set.constraints import Constraints
 from plcmpc.codegen.solvers.active_set.factors import Factors
 from plcmpc.codegen.solvers.active_set.phases import Phase, iterate
-from plcmpc.codegen.solvers.active_set.tolerances import HARD, NO_LIMIT, Tolerances
-from plcmpc.codegen.solvers.method import Task, soft_limit_margin
+from plcmpc.codegen.solvers.active_set.tolerances import Tolerances
+from plcmpc.codegen.solvers.method import HARD, NO_LIMIT, Task, soft_limit_margin
 from plcmpc.codegen.solvers.unconstrained import cheapest_unconstrained_plan
 
 _DEPENDENT = 32

@@ -7,8 +7,8 @@ from plcmpc.codegen.program.expressions import Expr, Kind, Var, total
 from plcmpc.codegen.program.linear import LANES, elementwise
 from plcmpc.codegen.solvers.active_set.condensing import Condensed
 from plcmpc.codegen.solvers.active_set.factors import Factors
-from plcmpc.codegen.solvers.active_set.tolerances import HARD, NO_LIMIT, Tolerances
-from plcmpc.codegen.solvers.method import Task, bounded
+from plcmpc.codegen.solvers.active_set.tolerances import Tolerances
+from plcmpc.codegen.solvers.method import HARD, NO_LIMIT, Task, bounded
 
 _LONGEST_SUM = 24
 """A sum over so many moves is written out, also where the code is looped: it is the costliest line."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr, Kind, Var
-from plcmpc.codegen.solvers.active_set.tolerances import HARD, NO_LIMIT, Tolerances
-from plcmpc.codegen.solvers.method import Task, bounded
+from plcmpc.codegen.solvers.active_set.tolerances import Tolerances
+from plcmpc.codegen.solvers.method import HARD, NO_LIMIT, Task, bounded
 from plcmpc.codegen.solvers.riccati_passes import RiccatiPasses
 
 

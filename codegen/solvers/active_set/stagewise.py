@@ -24,9 +24,9 @@ from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Kind, Var
 from plcmpc.codegen.solvers.active_set.phases import Phase, iterate
 from plcmpc.codegen.solvers.active_set.plan import Constraint, Plan
-from plcmpc.codegen.solvers.active_set.tolerances import NO_LIMIT, Tolerances
+from plcmpc.codegen.solvers.active_set.tolerances import Tolerances
 from plcmpc.codegen.solvers.active_set.working_set import WorkingSet
-from plcmpc.codegen.solvers.method import Task
+from plcmpc.codegen.solvers.method import NO_LIMIT, Task
 from plcmpc.codegen.solvers.riccati_passes import unconstrained_plan
 
 _CANCELLATION = 4e-3

@@ -7,9 +7,6 @@ from plcmpc.codegen.problem.problem import Problem
 from plcmpc.codegen.program.builder import Builder
 from plcmpc.codegen.program.expressions import Expr
 
-NO_LIMIT = 1e30
-HARD = 1e15
-"""The bound on a hard constraint's multiplier. Its square is still a float32."""
 _SHARE = 0.01
 _FIRST_ALLOWANCE, _GROWTH = 0.25, 2.5
 """The allowance for rounding starts at this many rounding units of a signal's range, and grows by this factor."""

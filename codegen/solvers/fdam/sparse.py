@@ -17,12 +17,9 @@ from plcmpc.codegen.program.linear import Slice
 from plcmpc.codegen.solvers.fdam.envelope import EnvelopeCholesky, ragged_loop
 from plcmpc.codegen.solvers.fdam.separable import separable_qp
 from plcmpc.codegen.solvers.fdam.step import Step
-from plcmpc.codegen.solvers.method import Task, bounded, iterating
+from plcmpc.codegen.solvers.method import NO_LIMIT, Task, bounded, iterating
 from plcmpc.codegen.solvers.momentum import Momentum
 from plcmpc.codegen.solvers.projected_gradient import copy_initial_state
-
-_INFINITE = 1e30
-"""Stands for an absent limit, and for the penalty of a hard one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +47,7 @@ class SparseDual:
         self._rows = b.table("entryRow", rows, "the row of each entry of S", Kind.INT)
         self._entries = b.table("entryValue", matrix[rows, columns], "the non-zero entries of S, column by column")
         self._scale = b.table("variableScale", qp.scale, "the root of each variable's weight")
-        self._penalty = b.table("variablePenalty", np.minimum(qp.penalty, _INFINITE), "of a unit beyond a limit")
+        self._penalty = b.table("variablePenalty", np.minimum(qp.penalty, NO_LIMIT), "of a unit beyond a limit")
         self._hessian = EnvelopeCholesky(b, np.abs(qp.S) @ np.abs(qp.S).T > 0)
 
         def array(name: str, size: int, comment: str) -> Var:
@@ -80,7 +77,7 @@ class SparseDual:
         for s in range(len(problem.signals)):
             with b.loop("j", problem.rows.starts[s], problem.rows.starts[s + 1]) as j:
                 for array, limit, absent in ((self._low, task.low[s], -1), (self._high, task.high[s], 1)):
-                    b.set(array[j], self._scale[j] * limit if bounded(limit) else absent * _INFINITE)
+                    b.set(array[j], self._scale[j] * limit if bounded(limit) else absent * NO_LIMIT)
                 if s < len(task.input_gradient):
                     b.set(self.primal_direction[j], -task.input_gradient[s] / self._scale[j])
         self.move(1.0)
@@ -109,7 +106,7 @@ class SparseDual:
     def update_primal_direction(self) -> None:
         self._b.call(self._transpose)
 
-    def factorise(self, smoothing: Value = _INFINITE) -> None:
+    def factorise(self, smoothing: Value = NO_LIMIT) -> None:
         """Factors M = S D S', with D[j] = smoothing / (smoothing + margin[j]). By default D = I.
 
         The margin is how far mu[j] can move before its limit stops being active: zero unless z[j] is at a limit.
