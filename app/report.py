@@ -63,17 +63,10 @@ def _closed_loop(design: Design) -> Result | None:
 
 
 def report_html(design: Design) -> str:
-    """A network's shows its agents and the block of one of them, in place of the model and the convergence."""
+    """A network's shows its agents and the block of one of them, in place of the model."""
     spec, budget, program, result = design.spec, design.budget, design.program, _closed_loop(design)
-    single = (
-        {}
-        if design.agents
-        else {
-            "models": model_sections(design),
-            "convergence": plot_convergence(design.convergence, spec.solver.tolerance, budget.iterations),
-            "penalties": design.problem.penalties(),
-        }
-    )
+    models, penalties = ([], {}) if design.agents else (model_sections(design), design.problem.penalties())
+    errors = design.convergence
     ports = {
         side: [
             (var.name, type_name(program, var) + (f"[{var.size}]" if var.size else ""), var.comment)
@@ -95,5 +88,7 @@ def report_html(design: Design) -> str:
         block=block_name(program),
         ports=ports,
         statuses=meanings(design),
-        **single,
+        models=models,
+        penalties=penalties,
+        convergence=errors and plot_convergence(errors, spec.solver.tolerance, budget.iterations),
     )

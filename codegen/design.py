@@ -50,7 +50,7 @@ class Design:
     """An agent has no QP of its own, and so only the members of a `ScaledPlant`."""
     profile: Profile = field(repr=False)
     convergence: dict[int, float] = field(repr=False)
-    """The error on the hardest sampled starts, by the cap on iterations."""
+    """The error on the hardest sampled starts, by the cap on iterations. Empty where the agents stop by a test."""
     agents: tuple["Design", ...] = field(default=(), repr=False)
     distributed: "DistributedMpc | None" = field(default=None, repr=False)
     """What the agents agree on. A network's design has it, and so has each agent's."""
@@ -195,9 +195,9 @@ def network_design(selection: "AgentsSelection") -> Design:
     fullest = max(
         agents, key=lambda a: (a.budget.memory_bytes / (a.budget.memory_limit_bytes or np.inf), a.budget.memory_bytes)
     )
-    return replace(
-        fullest, spec=spec, budget=fullest.budget.with_agents([a.budget for a in agents]), agents=tuple(agents)
-    )
+    budget = fullest.budget.with_agents([agent.budget for agent in agents])
+    convergence = _convergence(best, selection.recording)
+    return replace(fullest, spec=spec, budget=budget, convergence=convergence, agents=tuple(agents))
 
 
 def meanings(design: Design) -> dict[int, str]:
@@ -241,6 +241,8 @@ def _warnings(problem: Problem, best: Candidate) -> list[str]:
 
 
 def _convergence(best: Candidate, recording: Recording) -> dict[int, float]:
+    if best.method.stops_by_test or not recording:
+        return {}
     evaluator, exit_below = best.evaluator, best.setting.exit_below
     longest = int(best.evaluation.iterations.max(initial=1))
     runs: dict[int, int] = {}

@@ -1,46 +1,41 @@
-"""All agents as one block with the whole plant's ports."""
+"""All agents on perfect links, as one program that a `Machine` can evaluate."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from plcmpc.codegen.arrays import slices
 from plcmpc.codegen.network.messaging import Message
-from plcmpc.codegen.program.expressions import Kind, Var, any_of
+from plcmpc.codegen.program.expressions import Element, Kind, Var, any_of
+from plcmpc.codegen.program.linear import whole
 from plcmpc.codegen.program.statements import Assign, For, If, Program, Statement
 
-
-def port_slices(programs: Sequence[Program]) -> dict[str, list[slice]]:
-    """For each array port but those of records: where each agent's elements lie among the whole plant's."""
-    sizes = defaultdict(list)
-    for var in (var for program in programs for var in (*program.inputs, *program.outputs)):
-        if var.size and "." not in var.name:
-            sizes[var.name].append(var.size)
-    return {port: slices(own) for port, own in sizes.items()}
+_COMMANDS, _SIGNALS = ("enable", "trigger", "useApplied"), ("measurement", "setpoint", "applied", "uMin", "uMax")
 
 
 def wiring(agents: Sequence[Program], messages: Iterable[Message]) -> Program:
-    """Run after the agents in each scan of a `Machine`, it copies their records as perfect links do.
+    """It runs after the agents in each scan, and copies their records.
 
-    It has their inputs and `u` for the whole plant, and the highest `iterations` and `status`.
+    It has the whole plant's commands, signals and `u`, and of `iterations` and `status` the highest.
     """
-    ports, places = [{var.name: var for var in (*own.inputs, *own.outputs)} for own in agents], port_slices(agents)
-    i, body, whole = Var("i", Kind.INT), list[Statement](), {}
-    for var in (*(var for var in agents[0].inputs if "." not in var.name), ports[0]["u"]):
-        starts = tuple(start for own in ports for start in own[var.name].start or [0.0] * (own[var.name].size or 1))
-        whole[var.name] = joined = replace(var, size=var.size and len(starts), start=starts)
-        for number, own in enumerate(each[var.name] for each in ports):
-            first = places[var.name][number].start if var.size else 0
-            pairs = [(own[j], joined[first + j]) for j in range(own.size)] if own.size else [(own, joined)]
-            body += [Assign(*pair[:: -1 if var.name == "u" else 1]) for pair in pairs]
-    for message, (name, _, size, _) in ((each, member) for each in messages for member in each.members()):
-        into = ports[message.receiver][f"{message.in_port}.{name}"]
-        out = ports[message.sender][f"{message.out_port}.{name}"]
-        body.append(For(i, range(size), (Assign(into[i], out[i]),)) if size else Assign(into, out))
+    ports = [{var.name: var for var in (*agent.inputs, *agent.outputs)} for agent in agents]
+
+    def elements(name: str) -> list[Element]:
+        return [element for own in ports for element in whole(own[name])]
+
+    joined = {name: Var(name, Kind.REAL, len(elements(name))) for name in (*_SIGNALS, "u")}
+    joined |= {name: replace(ports[0][name]) for name in (*_COMMANDS, "iterations", "status", "busy")}
+    body: list[Statement] = [Assign(own[name], joined[name]) for name in _COMMANDS for own in ports]
+    for name in _SIGNALS:
+        body += map(Assign, elements(name), whole(joined[name]))
+    i = Var("i", Kind.INT)
+    for message in messages:
+        for member in message.members():
+            into = ports[message.receiver][f"{message.in_port}.{member.name}"]
+            out = ports[message.sender][f"{message.out_port}.{member.name}"]
+            body.append(For(i, range(member.size), (Assign(into[i], out[i]),)) if member.size else Assign(into, out))
+    body += map(Assign, whole(joined["u"]), elements("u"))
     for name in ("iterations", "status"):
-        whole[name] = most = replace(ports[0][name])
-        body += [Assign(most, ports[0][name]), *(If(own[name] > most, (Assign(most, own[name]),)) for own in ports)]
-    whole["busy"] = replace(ports[0]["busy"])
-    body.append(Assign(whole["busy"], any_of([whole["trigger"], *(own["busy"] for own in ports)])))
-    declared = replace(agents[0], inputs=tuple(whole.values()), outputs=(), statics=(), tables=(), constants=())
+        body.append(Assign(joined[name], ports[0][name]))
+        body += (If(own[name] > joined[name], (Assign(joined[name], own[name]),)) for own in ports)
+    body.append(Assign(joined["busy"], any_of([joined["trigger"], *(own["busy"] for own in ports)])))
+    declared = replace(agents[0], inputs=tuple(joined.values()), outputs=(), statics=(), tables=(), constants=())
     return replace(declared, temps=(i,), body=tuple(body))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from plcmpc.codegen.arrays import slices
 from plcmpc.codegen.design import Design
-from plcmpc.codegen.network.wiring import port_slices
 from plcmpc.codegen.problem.exact import Sample
 from plcmpc.codegen.problem.network.exact import manual_by_input
 from plcmpc.codegen.spec.network.records import network_of
@@ -26,15 +26,18 @@ class Agents:
 
     def __init__(self, design: Design, blocks: Sequence[Block]) -> None:
         self._design, self.blocks, self._links = design, blocks, Links(design, blocks)
-        self._slices, self._comparable = port_slices([agent.program for agent in design.agents]), True
+        self._comparable = True
 
     def __getitem__(self, port: str) -> Any:
         values = [block[port] for block in self.blocks]
-        return np.concatenate(values) if port in self._slices else max(values)
+        return np.concatenate(values) if np.ndim(values[0]) else max(values)
 
     def __setitem__(self, port: str, values: ArrayLike) -> None:
-        for i, block in enumerate(self.blocks):
-            block[port] = np.asarray(values)[self._slices[port][i]] if np.ndim(values) else values
+        for block, own in zip(self.blocks, self._slices(port), strict=True):
+            block[port] = np.asarray(values)[own] if np.ndim(values) else values
+
+    def _slices(self, port: str) -> list[slice]:
+        return slices([np.size(block[port]) for block in self.blocks])
 
     def reset(self) -> None:
         for block in self.blocks:
@@ -59,7 +62,7 @@ class Agents:
         self._links.begin_sample()
         ports = manual_by_input(network_of(self._design.spec), sample).ports()
         manual = ports.pop("inputManual", np.zeros(sample.applied.shape, dtype=bool))
-        for block, own in zip(self.blocks, self._slices["u"], strict=True):
+        for block, own in zip(self.blocks, self._slices("u"), strict=True):
             block["manual"] = manual[0, own].any()
         for port, values in ports.items():
             self[port] = values[0]

@@ -114,7 +114,7 @@ def design_of(mpc):
     agents, spec = fit_agents(mpc), mpc.decomposition.spec
     unsampled = replace(Evaluation(*[np.zeros(0, dtype=bool)] * len(fields(Evaluation))), error=np.zeros(0))
     common = mpc.decomposition.method, mpc.setting, True, False, agents[0], spec.solver, None, unsampled
-    return network_design(AgentsSelection(AgentsCandidate(*common, mpc, agents, mpc.setting)))
+    return network_design(AgentsSelection(AgentsCandidate(*common, mpc, agents, mpc.setting), []))
 
 
 def first_samples(design, starts):
@@ -122,7 +122,9 @@ def first_samples(design, starts):
     spec, mpc = design.spec, design.distributed
     agents = programs_of(design)
     machine = Machine(wiring(agents, mpc.messages.values()), len(starts), before=agents)
-    machine["enable"], machine["trigger"], machine["measurement"] = True, True, spec.states.nominal + starts
+    machine["enable"] = machine["trigger"] = True
+    machine["measurement"], machine["setpoint"] = spec.states.nominal + starts, spec.states.nominal
+    machine["uMin"], machine["uMax"] = mpc.decomposition.problem.input_limits
     machine.scan()
     machine["trigger"] = False
     machine.scan(as_long_as="busy")

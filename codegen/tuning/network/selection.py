@@ -17,6 +17,7 @@ from plcmpc.codegen.spec.network.records import network_of
 from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.tuning.fitting import Progress
 from plcmpc.codegen.tuning.network.tuner import WORST_WAIT, AgentsCandidate, AgentsTuner
+from plcmpc.codegen.tuning.recording import Recording
 from plcmpc.codegen.tuning.selection import tune_and_verify
 
 _MORE_TIME = "Lengthen sample_time, shorten network.latency or network.cycle_time"
@@ -30,6 +31,8 @@ _LESS_MEMORY = "Shorten the horizon, raise target.memory_share, or give it a lar
 
 class AgentsSelection(NamedTuple):
     best: AgentsCandidate
+    recording: Recording
+    """The samples that it was tuned on."""
     problems: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     margins: Margins | None = None
@@ -45,10 +48,11 @@ def select_agents(spec: Spec, progress: Progress) -> AgentsSelection:
     tuner = AgentsTuner(decomposition)
     recording = tuner.runs.record(0)
     progress(f"Trying {decomposition.method.name}", 0.3)
-    best = tune_and_verify(tuner.tune, recording, progress)[0]
+    best, recording = tune_and_verify(tuner.tune, recording, progress)
     miss = [] if best.meets_tolerance else [_miss(best, tuner)]
     problems, warnings = ([], miss) if best.acceptable else (miss, [])
-    return AgentsSelection(best, (*_overruns(best), *problems), (*of_loop, *warnings, *_warnings(best, tuner)), margins)
+    warnings = [*of_loop, *warnings, *_warnings(best, tuner)]
+    return AgentsSelection(best, recording, (*_overruns(best), *problems), tuple(warnings), margins)
 
 
 def _overruns(best: AgentsCandidate) -> Iterator[str]:
