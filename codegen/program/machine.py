@@ -20,6 +20,8 @@ from plcmpc.codegen.program.statements import Assign, Body, Case, For, If, Progr
 _PAGE = 65_536
 _ZERO = "zero"
 """A double that aligns each instance, and is never written."""
+_COUNT, _FLAG = Var("count", Kind.INT), Var("flag", Kind.INT)
+"""The arguments of a run. They lie in memory, since wasmtime takes longer to pass them than a scan takes."""
 _INSTRUCTIONS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "==": "eq", "!=": "ne", "and": "and", "or": "or"}
 _ORDERS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 
@@ -34,7 +36,7 @@ class Machine:
         self.instances, self._double, programs = instances, program.double, (*before, program)
         self._constants = [var for each in programs for var in each.constants]
         self._variables = [var for each in programs for var in (*each.inputs, *each.outputs, *each.statics)]
-        fixed = [*(var for each in programs for var in each.tables), *self._constants]
+        fixed = [_COUNT, _FLAG, *(var for each in programs for var in each.tables), *self._constants]
         own, shared = self._layout(self._variables), self._layout(fixed)
         size = shared.itemsize + instances * own.itemsize
         text = _module(programs, own, shared, size // _PAGE + 1)
@@ -50,6 +52,7 @@ class Machine:
         self._shared = np.frombuffer(memory, shared, 1)
         self._own = np.frombuffer(memory, own, instances, shared.itemsize)
         self._start(self._shared, fixed)
+        self._count, self._flag = (self._shared[str(id(var))] for var in (_COUNT, _FLAG))
         self._names = {var.name: str(id(var)) for var in (*program.statics, *program.outputs, *program.inputs)}
         self.reset()
 
@@ -76,8 +79,9 @@ class Machine:
     def scan(self, instances: int | None = None, as_long_as: str | None = None) -> None:
         """One scan of each instance, or of the first few. Each scans again as long as the flag of this name is set."""
         members: Any = self._own.dtype.fields
-        flag = members[self._names[as_long_as] if as_long_as else _ZERO][1]
-        self._run(self._store, self.instances if instances is None else min(instances, self.instances), flag)
+        self._flag[0] = members[self._names[as_long_as] if as_long_as else _ZERO][1]
+        self._count[0] = self.instances if instances is None else min(instances, self.instances)
+        self._run(self._store)
 
     def _layout(self, variables: list[Var]) -> np.dtype[Any]:
         real = real_type(self._double)
@@ -94,14 +98,17 @@ class Machine:
 
 
 def _module(programs: Sequence[Program], own: np.dtype[Any], shared: np.dtype[Any], pages: int) -> str:
+    members: Any = shared.fields
+    count, flag = (f"(i32.load (i32.const {members[str(id(var))][1]}))" for var in (_COUNT, _FLAG))
     return f"""(module (memory (export "memory") {pages} {pages})
         {" ".join(_Translation(program, own, shared).function() for program in programs)}
-        (func (export "run") (param $count i32) (param $flag i32) (local $base i32)
+        (func (export "run") (local $count i32) (local $base i32)
+            (local.set $count {count})
             (local.set $base (i32.const {shared.itemsize}))
             (loop (if (local.get $count) (then
                 (loop
                     {" ".join(f"(call {number} (local.get $base))" for number in range(len(programs)))}
-                    (br_if 0 (i32.load (i32.add (local.get $base) (local.get $flag)))))
+                    (br_if 0 (i32.load (i32.add (local.get $base) {flag}))))
                 (local.set $base (i32.add (local.get $base) (i32.const {own.itemsize})))
                 (local.set $count (i32.sub (local.get $count) (i32.const 1)))
                 (br 1))))))"""
