@@ -64,13 +64,13 @@ class DistributedMpc:
     @cached_property
     def messages(self) -> dict[tuple[int, int], Message]:
         """By sender and receiver."""
-        divided, parts, fingerprint, found = self.decomposition, self.network.subsystems, self._fingerprint(), {}
-        for i, j in ((i, j) for i, own in enumerate(divided.neighbours) for j in own):
+        decomposition, parts, fingerprint, found = self.decomposition, self.network.subsystems, self._fingerprint(), {}
+        for i, j in ((i, j) for i, own in enumerate(decomposition.neighbours) for j in own):
             name = f"{parts[i].spec.name}_to_{parts[j].name}_msg"
             link_id = 1 + zlib.crc32(name.encode(), fingerprint) % 2_000_000_000
-            fields = [*divided.fields(i, j), *steady_target.fields(divided.target, i, j)]
+            fields = [*decomposition.fields(i, j), *steady_target.fields(decomposition.target, i, j)]
             acting = [parts[i].signals.index(s) for s in parts[j].sources if s in parts[i].signals]
-            if acting and divided.spec.estimator.offset_free:
+            if acting and decomposition.spec.estimator.offset_free:
                 fields.append(Field("acting", acting, Phase.TARGET, Parity.ODD, "signals for the receiver's filter"))
             found[i, j] = Message(i, j, f"to_{parts[j].name}", f"from_{parts[i].name}", name, link_id, tuple(fields))
         if len({message.type_name.lower() for message in found.values()}) < len(found):
@@ -80,8 +80,8 @@ class DistributedMpc:
 
     def _fingerprint(self) -> int:
         """It changes with whatever the agents must agree on, so that a block of another design is not listened to."""
-        divided, spec, problem = self.decomposition, self.decomposition.spec, self.decomposition.problem
-        words = divided.method.name, self.setting, divided.neighbours, divided.target.rho
+        decomposition, spec, problem = self.decomposition, self.decomposition.spec, self.decomposition.problem
+        words = decomposition.method.name, self.setting, decomposition.neighbours, decomposition.target.rho
         found = zlib.crc32(repr((*words, spec.sample_time, spec.target.precision, spec.estimator.offset_free)).encode())
         signals = spec.states.nominal, spec.inputs.nominal, spec.inputs.target, problem.scale
         for numbers in (problem.G.data, problem.H.data, *problem.bounds, list(problem.penalties.values()), *signals):
@@ -93,8 +93,8 @@ class _AgentFrame(Frame):
     """An agent with a fault sends nothing, so its neighbours time out. In manual it goes on taking part."""
 
     def __init__(self, b: Builder, mpc: DistributedMpc, number: int) -> None:
-        self._divided, self._network = mpc.decomposition, mpc.network
-        self._part, self._plant = self._network.subsystems[number], self._divided.problem.plants[number]
+        self._decomposition, self._network = mpc.decomposition, mpc.network
+        self._part, self._plant = self._network.subsystems[number], self._decomposition.problem.plants[number]
         ports, spec = Ports(b, self._plant, is_agent=True), self._part.spec
         super().__init__(b, self._plant, ports)
         size, m = len(self._part.signals), len(spec.inputs)
@@ -134,12 +134,12 @@ class _AgentFrame(Frame):
                 b.set(seconds, self._cycle)
             timeout = b.constant("timeout", network.timeout, comment="the most seconds to wait for one round")
             deadline = b.constant("deadline", DEADLINE * self._plant.spec.sample_time, comment="and for a sample")
-            self._mailbox.listen(seconds, timeout, deadline, self._divided.method.stops_by_test)
+            self._mailbox.listen(seconds, timeout, deadline, self._decomposition.method.stops_by_test)
 
     def _control(self) -> None:
         b, task, readings, mailbox = self._b, self._task, self._readings, self._mailbox
-        neighbours, inputs = self._divided.neighbours[task.number], self._plant.spec.inputs
-        target = steady_target.SteadyTarget(b, task, self._divided.target, neighbours)
+        neighbours, inputs = self._decomposition.neighbours[task.number], self._plant.spec.inputs
+        target = steady_target.SteadyTarget(b, task, self._decomposition.target, neighbours)
         b.set(task.rationed, False)
         mailbox.begin()
         assign(b, readings.disturbance, readings.loads)
@@ -152,8 +152,8 @@ class _AgentFrame(Frame):
                 self._fill_task()
                 target.solve(readings.setpoint)
                 self._compare_with_setpoint()
-            with b.section(f"Solve by {self._divided.method.name}"):
-                self._divided.write(b, task)
+            with b.section(f"Solve by {self._decomposition.method.name}"):
+                self._decomposition.write(b, task)
             with b.when(mailbox.lost_link.equals(0) & ~readings.manual):
                 self._take([move + nominal for move, nominal in zip(whole(task.move), inputs.nominal, strict=True)])
         with b.section("End the sample"):

@@ -71,7 +71,7 @@ def check_loop(spec: Spec, *, with_advice: bool = True) -> LoopCheck:
         )
     if _is_sluggish(spec, problem):
         seconds = filter_time_constant(problem) * spec.sample_time
-        found = remedy(lambda other: _survives(other, briskly=True))
+        found = remedy(lambda other: _survives(other, allow_sluggish=False))
         warnings.append(
             f"To survive model errors with these weights, the filter is so slow that a load decays with a time "
             f"constant of {seconds:,.0f} s. A stated estimator.disturbance_noise would be kept. {found}".strip()
@@ -85,11 +85,11 @@ def loop_margins(spec: Spec) -> Margins | None:
     return chosen.loop.margins(chosen.problem.filter) if chosen.loop.nominally_stable else None
 
 
-def _survives(spec: Spec, *, briskly: bool = False) -> bool:
-    """With `briskly`, a filter that has to be sluggish for it does not count."""
+def _survives(spec: Spec, *, allow_sluggish: bool = True) -> bool:
+    """Without `allow_sluggish`, a filter that has to be sluggish for it does not count."""
     chosen = linear_candidate(spec)
     robust = chosen.loop.nominally_stable and survives(chosen.loop, chosen.problem)
-    return robust and not (briskly and _is_sluggish(spec, chosen.problem))
+    return robust and (allow_sluggish or not _is_sluggish(spec, chosen.problem))
 
 
 def _is_sluggish(spec: Spec, chosen: Problem) -> bool:

@@ -7,8 +7,6 @@ In scaled signals, with a factor g on each input's gains, and each agent's own K
     u = us + K ((x^, the last u) - (xs, us))         where the target (xs, us) is T w^
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -16,7 +14,8 @@ import scipy.sparse.linalg
 
 from plcmpc.codegen.arrays import Array
 from plcmpc.codegen.closed_loop.margins import Margins, StabilityTest, margins_of
-from plcmpc.codegen.closed_loop.robustness import GAINS, survives_errors
+from plcmpc.codegen.closed_loop.robustness import GAINS, NOISES, scaled_noises, survives_errors
+from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.problem.estimator import design_filter
 from plcmpc.codegen.problem.network.constraints import Role
 from plcmpc.codegen.problem.network.problem import NetworkProblem
@@ -45,9 +44,13 @@ def check_network(problem: NetworkProblem) -> tuple[Margins | None, list[str]]:
         return margins, []
     said = f"The loop does not survive gains of {GAINS[0]:g} to {GAINS[1]:g} times the model's in each input."
     for factor in _SLOWER if tuning.offset_free else ():
-        noise, state = (float(f"{factor * each:.2g}") for each in (tuning.disturbance_noise, tuning.state_noise))
-        if survives_errors(loop.stability_test(replace(tuning, disturbance_noise=noise, state_noise=state)), m):
-            remedy = f"estimator.disturbance_noise = {noise:g} and estimator.state_noise = {state:g}"
+        slower = scaled_noises(tuning, factor, NOISES)
+        try:
+            stable = loop.stability_test(slower)
+        except SpecError:
+            break
+        if survives_errors(stable, m):
+            remedy = " and ".join(f"estimator.{key} = {getattr(slower, key):g}" for key in NOISES)
             return margins, [f"{said} That is mended by {remedy}."]
     return margins, [f"{said} Larger weights on the inputs or their changes make it calmer."]
 

@@ -11,6 +11,7 @@ from plcmpc.codegen.closed_loop.margins import LinearLoop, StabilityTest
 from plcmpc.codegen.errors import SpecError
 from plcmpc.codegen.problem.estimator import design_filter
 from plcmpc.codegen.problem.problem import Problem
+from plcmpc.codegen.spec.records import Estimator
 
 GAINS, DELAYS = (0.7, 1.4), (0.8, 1.2)
 """The factors on a plant's gains and dead times that its loop has to survive, in any combination."""
@@ -55,13 +56,17 @@ def open_noises(problem: Problem) -> tuple[str, ...]:
     return tuple(key for key in NOISES if key not in problem.spec.estimator.stated)
 
 
+def scaled_noises(tuning: Estimator, factor: float, keys: tuple[str, ...]) -> Estimator:
+    """With these noises multiplied by a factor, and rounded to two digits."""
+    changes: dict[str, Any] = {key: float(f"{max(factor * getattr(tuning, key), 1e-8):.2g}") for key in keys}
+    return replace(tuning, **changes)
+
+
 def with_noises(problem: Problem, factor: float, keys: tuple[str, ...]) -> Problem:
-    """With these noises of the filter multiplied by a factor, and rounded to two digits."""
+    """With the filter of `scaled_noises`."""
     if factor == 1:
         return problem
-    tuning = problem.spec.estimator
-    changes: dict[str, Any] = {key: float(f"{max(factor * getattr(tuning, key), 1e-8):.2g}") for key in keys}
-    tuning = replace(tuning, **changes)
+    tuning = scaled_noises(problem.spec.estimator, factor, keys)
     return replace(problem, spec=replace(problem.spec, estimator=tuning), filter=design_filter(tuning, problem.model))
 
 

@@ -1,41 +1,42 @@
-"""All agents on perfect links, as one program that a `Machine` can evaluate."""
+"""All agents on perfect links, as one `Machine` with the whole plant's ports."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 from plcmpc.codegen.network.messaging import Message
-from plcmpc.codegen.program.expressions import Element, Kind, Var, any_of
+from plcmpc.codegen.program.expressions import Kind, Var
 from plcmpc.codegen.program.linear import whole
+from plcmpc.codegen.program.machine import Machine
 from plcmpc.codegen.program.statements import Assign, For, If, Program, Statement
 
-_COMMANDS, _SIGNALS = ("enable", "trigger", "useApplied"), ("measurement", "setpoint", "applied", "uMin", "uMax")
+_COMMANDS, _SIGNALS = ("enable", "trigger", "useApplied"), ("measurement", "setpoint", "applied", "uMin", "uMax", "u")
 
 
-def wiring(agents: Sequence[Program], messages: Iterable[Message]) -> Program:
-    """It runs after the agents in each scan, and copies their records.
-
-    It has the whole plant's commands, signals and `u`, and of `iterations` and `status` the highest.
-    """
+def wired(agents: Sequence[Program], messages: Iterable[Message], instances: int) -> Machine:
+    """In each scan the agents run, and then their ports are copied. Of `iterations` and `status` it has the highest."""
     ports = [{var.name: var for var in (*agent.inputs, *agent.outputs)} for agent in agents]
-
-    def elements(name: str) -> list[Element]:
-        return [element for own in ports for element in whole(own[name])]
-
-    joined = {name: Var(name, Kind.REAL, len(elements(name))) for name in (*_SIGNALS, "u")}
+    joined = {name: Var(name, Kind.REAL, sum(own[name].size or 1 for own in ports)) for name in _SIGNALS}
+    elements = {name: iter(whole(var)) for name, var in joined.items()}
     joined |= {name: replace(ports[0][name]) for name in (*_COMMANDS, "iterations", "status", "busy")}
-    body: list[Statement] = [Assign(own[name], joined[name]) for name in _COMMANDS for own in ports]
-    for name in _SIGNALS:
-        body += map(Assign, elements(name), whole(joined[name]))
-    i = Var("i", Kind.INT)
+    copies, i = defaultdict[int, list[Statement]](list), Var("i", Kind.INT)
     for message in messages:
         for member in message.members():
             into = ports[message.receiver][f"{message.in_port}.{member.name}"]
             out = ports[message.sender][f"{message.out_port}.{member.name}"]
-            body.append(For(i, range(member.size), (Assign(into[i], out[i]),)) if member.size else Assign(into, out))
-    body += map(Assign, whole(joined["u"]), elements("u"))
-    for name in ("iterations", "status"):
-        body.append(Assign(joined[name], ports[0][name]))
-        body += (If(own[name] > joined[name], (Assign(joined[name], own[name]),)) for own in ports)
-    body.append(Assign(joined["busy"], any_of([joined["trigger"], *(own["busy"] for own in ports)])))
-    declared = replace(agents[0], inputs=tuple(joined.values()), outputs=(), statics=(), tables=(), constants=())
-    return replace(declared, temps=(i,), body=tuple(body))
+            copy = For(i, range(member.size), (Assign(into[i], out[i]),)) if member.size else Assign(into, out)
+            copies[message.receiver].append(copy)
+    for number, own in enumerate(ports):
+        body = copies[number]
+        body += (Assign(own[name], joined[name]) for name in _COMMANDS)
+        for name in _SIGNALS:
+            theirs, ours = whole(own[name]), islice(elements[name], own[name].size)
+            body += map(Assign, ours, theirs) if name == "u" else map(Assign, theirs, ours)
+        for name in ("iterations", "status"):
+            take = Assign(joined[name], own[name])
+            body.append(If(own[name] > joined[name], (take,)) if number else take)
+        body.append(Assign(joined["busy"], own["busy"] | joined["busy" if number else "trigger"]))
+    empty = replace(agents[0], inputs=(), outputs=(), statics=(), tables=(), constants=(), temps=(i,), body=())
+    before = [*agents, *(replace(empty, body=tuple(copies[number])) for number in range(len(agents)))]
+    return Machine(replace(empty, inputs=tuple(joined.values())), instances, before)

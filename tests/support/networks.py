@@ -12,9 +12,8 @@ import numpy as np
 from plcmpc.codegen.arrays import slices
 from plcmpc.codegen.block.agent import DistributedMpc
 from plcmpc.codegen.design import network_design
-from plcmpc.codegen.network.wiring import wiring
+from plcmpc.codegen.network.wiring import wired
 from plcmpc.codegen.problem.network.exact import ExactPlan
-from plcmpc.codegen.program.machine import Machine
 from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.solvers.method import Setting
 from plcmpc.codegen.spec.document import overridden, read_document
@@ -104,10 +103,10 @@ def random_network(seed, method):
 
 def untuned(spec, iterations, sweeps=20, target_iterations=None):
     """A design with these counts, and without the search. By default the target gets what a scenario needs."""
-    divided = decompose(spec)
-    needed = target_iterations or (divided.target.iterations if divided.problem.tracks else 1)
-    setting = Setting(divided.step, iterations=iterations, sweeps=sweeps, target_iterations=needed)
-    return design_of(DistributedMpc(divided, setting))
+    decomposition = decompose(spec)
+    needed = target_iterations or (decomposition.target.iterations if decomposition.problem.tracks else 1)
+    setting = Setting(decomposition.step, iterations=iterations, sweeps=sweeps, target_iterations=needed)
+    return design_of(DistributedMpc(decomposition, setting))
 
 
 def design_of(mpc):
@@ -120,8 +119,7 @@ def design_of(mpc):
 def first_samples(design, starts):
     """The agents' first inputs less nominal and their highest status, from each of these states less nominal."""
     spec, mpc = design.spec, design.distributed
-    agents = programs_of(design)
-    machine = Machine(wiring(agents, mpc.messages.values()), len(starts), before=agents)
+    machine = wired(programs_of(design), mpc.messages.values(), len(starts))
     machine["enable"] = machine["trigger"] = True
     machine["measurement"], machine["setpoint"] = spec.states.nominal + starts, spec.states.nominal
     machine["uMin"], machine["uMax"] = mpc.decomposition.problem.input_limits

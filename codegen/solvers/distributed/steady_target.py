@@ -58,6 +58,7 @@ class SteadyTarget:
         gains, ranges = self._problem.gains(self._problem.rho)[task.number], self._ranges[: len(setpoint)]
         base, v = (whole(b.static(name, size=len(gains.on_point))) for name in ("targetBase", "targetStep"))
         point = whole(b.static("targetPoint", size=size))
+        on_point = Matrix(b, "targetGain", gains.on_point, "v and the gradient, by 2 z - s", looped=True)
         terms = Matrix(b, "targetSetpoint", gains.on_setpoint / ranges) @ setpoint
         if len(task.disturbance):
             terms += Matrix(b, "targetDisturbance", gains.on_disturbance / ranges) @ task.disturbance
@@ -71,7 +72,7 @@ class SteadyTarget:
             b.comment("v = the best point near 2 z - s that is a steady state; s = s + alpha (v - z)")
             with b.loop("row", 0, size) as row:
                 b.set(point[row], 2.0 * z[row] - s[row])
-            assign(b, v, Matrix(b, "targetGain", gains.on_point, looped=True) @ point + base)
+            assign(b, v, on_point @ point + base)
             b.set(residual, 0.0)
             with b.loop("row", 0, size) as row:
                 b.clamp(residual, abs(v[row] - z[row]), None)

@@ -13,7 +13,9 @@ _COEFFICIENTS, _LEAST, _MOST = 200_000, 24, 400
 """Starts times the problem's size, and bounds on the starts. In a large network one start holds many subsystems'."""
 _LOOPS, _SAMPLES = 0.125, 4
 """The share of the starts that go on, and for how long."""
-_SHRINK, _SHRINKS, _EDGE = 0.8, 12, 1.1
+_SHRINK, _SHRINKS = 0.8, 12
+_RESERVE = 1.1
+"""A start is near the boundary of the feasible set if this multiple of it is infeasible."""
 
 
 class Runs:
@@ -63,16 +65,16 @@ class Runs:
         doubtful = self.infeasible[1:].any() or (self._drawn[n:].any() and self._required.any())
         if not (doubtful and self._rest_is_feasible):
             return points, answer
-        rows = 1 + np.flatnonzero(self._near_the_edge(points, self.infeasible)[1:])
+        rows = 1 + np.flatnonzero(self._near_the_boundary(points, self.infeasible)[1:])
         for tries in range(1, _SHRINKS + 1):
             if len(rows):
                 points[rows] *= _SHRINK ** (1 + tries // 4)
-                rows = rows[self._near_the_edge(points[rows], self._passes(self._cold(points[rows])))]
+                rows = rows[self._near_the_boundary(points[rows], self._passes(self._cold(points[rows])))]
         return points, self._cold(points)
 
-    def _near_the_edge(self, points: Array, infeasible: Flags) -> Flags:
+    def _near_the_boundary(self, points: Array, infeasible: Flags) -> Flags:
         """Drawn setpoints and last inputs often leave a single plan, whose multipliers are nearly the penalties."""
-        return infeasible | (self._drawn.sum() > len(self._spec.states) and self._passes(self._cold(_EDGE * points)))
+        return infeasible | (self._drawn.sum() > len(self._spec.states) and self._passes(self._cold(_RESERVE * points)))
 
     def _cold(self, points: Array) -> Answer:
         self._exact.restart(len(points))

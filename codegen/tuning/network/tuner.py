@@ -10,8 +10,7 @@ from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.budget.estimate import WORST_SAMPLE, Check
 from plcmpc.codegen.budget.profile import load_profile
 from plcmpc.codegen.network.messaging import DEADLINE
-from plcmpc.codegen.network.wiring import wiring
-from plcmpc.codegen.program.machine import Machine
+from plcmpc.codegen.network.wiring import wired
 from plcmpc.codegen.program.slicing import slice_routine
 from plcmpc.codegen.solvers.distributed import steady_target
 from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, Decomposition
@@ -63,7 +62,7 @@ class AgentsTuner:
         widest = replace(self._first, iterations=sizes.ITERATIONS, sweeps=_MOST_SWEEPS, restart=_NO_RESTART)
         mpc = DistributedMpc(decomposition, widest)
         agents = [slice_routine(mpc.routine(i)) for i in range(len(network))]
-        self._machine = machine = Machine(wiring(agents, mpc.messages.values()), self.runs.counts[0], before=agents)
+        self._machine = machine = wired(agents, mpc.messages.values(), self.runs.counts[0])
         machine.set_constant("timeout", _PATIENCE * network.cycle_time)
         machine.set_constant("deadline", np.inf)
         machine.set_constant("targetIterations", target.iterations if problem.tracks else 1)
@@ -75,11 +74,11 @@ class AgentsTuner:
 
     def tune(self, recording: Recording) -> AgentsCandidate:
         """Where the iterations that are needed do not fit the sample time, it takes as many as do."""
-        divided, wanted = self._decomposition, self._needed(recording)
-        if not divided.problem.tracks:
-            spare = math.floor(_SPARE_SHARE * divided.rounds(wanted.iterations) / steady_target.ROUNDS)
+        decomposition, wanted = self._decomposition, self._needed(recording)
+        if not decomposition.problem.tracks:
+            spare = math.floor(_SPARE_SHARE * decomposition.rounds(wanted.iterations) / steady_target.ROUNDS)
             wanted = replace(wanted, target_iterations=min(wanted.target_iterations, max(spare, _FEW_ITERATIONS)))
-        mpc = DistributedMpc(divided, wanted)
+        mpc = DistributedMpc(decomposition, wanted)
         while True:
             agents = fit_agents(mpc)
             whole = replace(agents[0], checks=tuple(check for agent in agents for check in agent.checks))
@@ -107,7 +106,7 @@ class AgentsTuner:
             search = Search(self._decomposition.problem, recording, self._method, self._with, self._first, _STALLED)
             count = min(search.needed(self.most, everywhere=False) or search.last_tried, self.most)
         usual = replace(self._first, iterations=count)
-        return usual if recording[0].strict[0] else self._beyond_limits(recording, usual, 1 if given else _MOST_GROWTH)
+        return self._beyond_limits(recording, usual, 1 if given else _MOST_GROWTH) if self.runs.infeasible[0] else usual
 
     def _beyond_limits(self, recording: Recording, usual: Setting, growth: int) -> Setting:
         """For the scenario's start. There the multipliers climb to the penalties, and momentum makes them swing."""
