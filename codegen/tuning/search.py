@@ -39,7 +39,7 @@ class Tuned:
 class Search:
     """For one method and step. `build` makes the program for a setting.
 
-    From a cap of `stalled` on, the search ends once more iterations gain nothing.
+    From a cap of `patience` on, the search ends once more iterations gain nothing.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Search:
         method: Method,
         build: Callable[[Setting], Evaluator],
         setting: Setting,
-        stalled: float = math.inf,
+        patience: float = math.inf,
     ) -> None:
         self._problem, self._recording, self._method, self._build = problem, recording, method, build
         self._tolerance = problem.spec.solver.tolerance
@@ -58,10 +58,12 @@ class Search:
         """An error below this that more iterations do not halve is taken for rounding."""
         self._exit = self._tolerance**2 if method.exits_early else NEVER
         self._setting, self._evaluator = setting, build(setting)
-        self._lowered, self._stalled = False, stalled
+        self._lowered, self._patience = False, patience
         self._hard: dict[int, int] = {}
         self.last_tried = 1
         """The cap at which a search gave up."""
+        self.stalled = False
+        """It gave up since more iterations gained nothing."""
 
     def needed(self, most: int, everywhere: bool) -> int | None:
         """The cap that serves, with its margin, or None if even `most` does not meet the aim."""
@@ -127,11 +129,12 @@ class Search:
 
         failing, cap, before = least - 1, least, np.inf
         while (reached := error(cap)) > self._aim:
-            stalls = before / 2 < reached < self._rounding or (cap >= self._stalled and reached > 0.95 * before)
-            if cap >= most or stalls:
+            self.stalled = before / 2 < reached < self._rounding or (cap >= self._patience and reached > 0.95 * before)
+            if cap >= most or self.stalled:
                 self.last_tried = cap
                 return None, reached
             failing, cap, before = cap, min(4 * cap, most), reached
+        self.stalled = False
         return bisect(failing, cap, lambda middle: error(middle) <= self._aim), reached
 
     def _search_parameter(self, most: int, everywhere: bool) -> None:

@@ -19,7 +19,7 @@ _RESERVE = 1.1
 
 
 class Runs:
-    """The first is from the scenario's start. The others count only while a plan keeps the limits.
+    """The first is from the scenario's start. After their cold start, the others count while a plan keeps the limits.
 
     A start is the states, the last inputs and the setpoints, in plant units less nominal. The last two are drawn only
     where the spec has use for them.
@@ -46,8 +46,10 @@ class Runs:
         for count in self.counts:
             sample = self._sample(points[:count])
             answer = self._exact.step(sample) if recording else answer
-            strict = ~self._passes(answer) | (not (self._rest_is_feasible or recording))
-            recording.append(Instant(sample, answer.u, strict | (np.arange(count) == 0), strict))
+            is_scenario, strict = np.arange(count) == 0, ~self._passes(answer)
+            if not recording:  # were these left out where none is feasible, any count would pass
+                strict |= ~(is_scenario & self._rest_is_feasible)
+            recording.append(Instant(sample, answer.u, strict | is_scenario, strict))
             x, _, setpoint = np.hsplit(points[:count], np.cumsum(network.B.shape))
             u = (answer.u if drive is None else drive(sample)) - self._spec.inputs.nominal
             points = np.hstack([x @ network.A.T + u @ network.B.T, u, setpoint])

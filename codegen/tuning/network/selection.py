@@ -68,7 +68,8 @@ def _overruns(best: AgentsCandidate) -> Iterator[str]:
 
 def _is_cut(best: AgentsCandidate, tuner: AgentsTuner) -> bool:
     """Whether the sample time is what limits the iterations."""
-    return best.setting.iterations < best.wanted.iterations or best.setting.iterations == tuner.most
+    count = best.setting.iterations
+    return not tuner.stalled and (count < best.wanted.iterations or count == tuner.most)
 
 
 def _miss(best: AgentsCandidate, tuner: AgentsTuner) -> str:

@@ -71,6 +71,7 @@ class AgentsTuner:
         each = decomposition.rounds(2) - decomposition.rounds(1)
         self.most = int(np.clip(min(rounds, _MOST_SCANS / len(network)) // each, 1, sizes.ITERATIONS))
         """The most iterations that are tried."""
+        self.stalled = False
 
     def tune(self, recording: Recording) -> AgentsCandidate:
         """Where the iterations that are needed do not fit the sample time, it takes as many as do."""
@@ -105,6 +106,7 @@ class AgentsTuner:
         if count is None:
             search = Search(self._decomposition.problem, recording, self._method, self._with, self._first, _STALLED)
             count = min(search.needed(self.most, everywhere=False) or search.last_tried, self.most)
+            self.stalled = search.stalled
         usual = replace(self._first, iterations=count)
         return self._beyond_limits(recording, usual, 1 if given else _MOST_GROWTH) if self.runs.infeasible[0] else usual
 

@@ -67,6 +67,20 @@ def test_a_target_that_is_short_of_iterations_is_warned_of_with_its_error():
     assert 1e-3 < simulate(short, "iec").gap < 3 * float(said[1])
 
 
+def test_a_terminal_point_that_no_start_reaches_does_not_pass_for_want_of_samples():
+    document = chain(2) | {"horizon": 1, "terminal_set": "point", "sample_time": 20.0}
+    document["subsystems"][0]["model"] |= {"A": [[0.8, 0.1], [0.0, 0.7]], "B": [0.5, 0.0]}
+    document["subsystems"][0]["couplings"][0]["B"] = [-0.2, 0.0]
+    budget = design_network(spec_of(document, simulation={})).budget
+    assert "From 399 of 399 starts" in " ".join(budget.warnings)
+    assert budget.samples >= 2 * 399 and 0 < budget.error <= budget.tolerance
+
+
+def test_a_method_that_stalls_is_not_told_to_take_more_time():
+    (problem,) = design_network(spec_of(random_network(0, "han"), sample_time=40.0)).budget.problems
+    assert "More hardly help" in problem and "dual-gradient" in problem
+
+
 def test_a_given_count_is_obeyed_and_its_error_reported():
     budget = design_network(spec_of(chain(2), solver__iterations=3)).budget
     assert budget.ok and budget.iterations == 3 and budget.error > 0.01
