@@ -109,11 +109,7 @@ class Method:
 
     name: str
     write: Callable[[Builder, Task], None] | None = None
-    decompose: "Callable[[NetworkProblem, Method, str], Decomposition] | None" = None
-    """A distributed method has this in place of `write`: it divides a problem among the agents, for one step."""
     takes: frozenset[Feature] = frozenset()
-    source: str = ""
-    """The authors of its paper, for the head of the block."""
     steps: tuple[str, ...] = ("",)
     """The values of `solver.step`."""
     first_choices: Callable[[Any], tuple[str, ...]] | None = None
@@ -129,10 +125,6 @@ class Method:
     ends_exactly: bool = False
     """It stops by itself where the optimality conditions hold, with a residual of 0."""
     exits_early: bool = True
-    stops_by_test: bool = False
-    """Its agents stop once the shared limits hold, so the tolerance is not on the distance from exact MPC."""
-    has_momentum: bool = False
-    """It has a momentum that `Setting.restart` restarts."""
     rank: int = 0
     """`auto` tries methods in this order, so those that are often cheapest bound the search for the rest."""
     proven: Callable[[Problem, str], int | None] | None = None
@@ -142,6 +134,16 @@ class Method:
 
     None where the precision cannot resolve so small a residual.
     """
+
+    # The rest is for distributed methods.
+    decompose: "Callable[[NetworkProblem, Method, str], Decomposition] | None" = None
+    """In place of `write`: it divides a problem among the agents, for one step."""
+    source: str = ""
+    """The authors of its paper, for the head of the block."""
+    stops_by_test: bool = False
+    """Its agents stop once the shared limits hold, so the tolerance is not on the distance from exact MPC."""
+    has_momentum: bool = False
+    """It has a momentum that `Setting.restart` restarts."""
 
     def threshold(self, problem: Problem, step: str) -> float | None:
         """The residual that passes the test of optimality, or None if `converged` can only be sampled."""
