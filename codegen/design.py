@@ -76,7 +76,8 @@ def design(
         if spec.network:
             from plcmpc.codegen.tuning.network.selection import select_agents
 
-            return network_design(select_agents(spec, progress))
+            agents = select_agents(spec, progress)
+            return replace(network_design(agents), convergence=_convergence(agents.best, agents.recording))
         profile = load_profile(spec.target.device)
         progress("Checking the closed loop", 0.0)
         loops = check_modes(spec, with_advice=with_advice)
@@ -196,8 +197,7 @@ def network_design(selection: "AgentsSelection") -> Design:
         agents, key=lambda a: (a.budget.memory_bytes / (a.budget.memory_limit_bytes or np.inf), a.budget.memory_bytes)
     )
     budget = fullest.budget.with_agents([agent.budget for agent in agents])
-    convergence = _convergence(best, selection.recording)
-    return replace(fullest, spec=spec, budget=budget, convergence=convergence, agents=tuple(agents))
+    return replace(fullest, spec=spec, budget=budget, agents=tuple(agents))
 
 
 def meanings(design: Design) -> dict[int, str]:
@@ -241,7 +241,7 @@ def _warnings(problem: Problem, best: Candidate) -> list[str]:
 
 
 def _convergence(best: Candidate, recording: Recording) -> dict[int, float]:
-    if best.method.stops_by_test or not recording:
+    if best.method.stops_by_test:
         return {}
     evaluator, exit_below = best.evaluator, best.setting.exit_below
     longest = int(best.evaluation.iterations.max(initial=1))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 
@@ -38,7 +38,6 @@ class Reference:
     inputs: Array
 
 
-@runtime_checkable
 class Controller(Protocol):
     @property
     def busy(self) -> bool:

@@ -88,7 +88,7 @@ class Log:
         panels = {name: self._as_operated(panel) for name, panel in panels.items()}
         violations = self._violations(tuple(panels.values()))
         for limit in spec.limits if spec.network else ():
-            values = rows["u"] @ limit.inputs + rows["y"] @ limit.outputs
+            values = limit.at(rows["u"], rows["x"], rows["y"])
             panels[limit.name] = Panel(limit.name, "", values, limit.min, limit.max, not limit.outputs.any())
         status, iterations, late = rows["reply"].T
         return Result(
@@ -166,12 +166,10 @@ class Log:
         ]
         changes = zip(spec.inputs.names, (rows["u"] - rows["last"]).T, spec.inputs.max_change, strict=True)
         limited += [(f"change of {name}", values, -most, most) for name, values, most in changes]
+        x = rows.get("x", np.zeros(len(spec.states)))
         for limit in spec.limits:
             if "x" in rows or not limit.states.any():
-                on_states = rows["x"] @ limit.states if "x" in rows else 0
-                limited.append(
-                    (limit.name, rows["u"] @ limit.inputs + rows["y"] @ limit.outputs + on_states, limit.min, limit.max)
-                )
+                limited.append((limit.name, limit.at(rows["u"], x, rows["y"]), limit.min, limit.max))
         passed = {
             name: float(np.fmax.reduce(np.fmax(values - high, low - values))) for name, values, low, high in limited
         }

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from plcmpc.codegen.design import Design
 from plcmpc.codegen.errors import SpecError
@@ -14,17 +14,21 @@ from plcmpc.sim.result import Result
 from plcmpc.sim.runners import Block, Language, open_block
 from plcmpc.sim.scenario import Surroundings
 
+if TYPE_CHECKING:
+    from plcmpc.sim.network.agents import Agents
+
 Run = Literal["c", "scl", "iec", "logix", "exact", "mpi"]
 
 
 def open_design(design: Design, language: Language) -> Block:
-    """Its text as one block, just powered up. A network's agents are joined by their links."""
-    blocks = [open_block(each.program, language) for each in design.blocks]
-    if design.agents:
-        from plcmpc.sim.network.agents import Agents
+    """Its text as one block, just powered up."""
+    return _open_agents(design, language) if design.agents else open_block(design.program, language)
 
-        return Agents(design, blocks)
-    return blocks[0]
+
+def _open_agents(design: Design, language: Language) -> "Agents":
+    from plcmpc.sim.network.agents import Agents
+
+    return Agents(design, [open_block(agent.program, language) for agent in design.agents])
 
 
 def make_controller(design: Design, run: Run) -> Controller:
@@ -34,8 +38,7 @@ def make_controller(design: Design, run: Run) -> Controller:
         raise SpecError("--run", "mpi is for networks, and this spec has no [[subsystems]].", remedy)
     if run == "exact":
         return Exact()
-    block = open_design(design, run)
-    return block if isinstance(block, Controller) else Scanned(design, block)
+    return _open_agents(design, run) if design.agents else Scanned(design, open_block(design.program, run))
 
 
 @contextmanager

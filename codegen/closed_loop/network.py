@@ -88,8 +88,8 @@ class _Loop:
 def _feedback(problem: NetworkProblem) -> Array:
     """K, from the optimality conditions of the plan under its model and its terminal point."""
     kept = problem.rows_of(Role.MODEL) | (problem.rows_of(Role.TERMINAL) & (problem.spec.terminal_set == "point"))
-    scale, spans = np.repeat(problem.scale, problem.spec.horizon + 1), map(problem.span, problem.constraints)
-    G = (diagonal(1 / problem.for_rows(list(spans))) @ problem.G @ diagonal(scale))[kept]
+    scale = np.repeat(problem.scale, problem.spec.horizon + 1)
+    G = (diagonal(1 / problem.row_spans) @ problem.G @ diagonal(scale))[kept]
     H, free, known = diagonal(scale) @ problem.H @ diagonal(scale), problem.free, problem.known
     H, give = H / H.diagonal().max(), diagonal(np.full(G.shape[0], -1e-12))  # the terminal point may be out of reach
     conditions = scipy.sparse.bmat([[H[free][:, free], G[:, free].T], [G[:, free], give]], "csc")

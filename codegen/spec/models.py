@@ -76,7 +76,7 @@ def _state_space(spec: SpecTable, folder: FilePath) -> StateSpace:
     states = Axis.of("states.names", spec.states.names, "x")
     if table.C is None and not states.names:
         states = Axis(outputs.key, outputs.names, "x")
-    A = _square(table.A, states, folder)
+    A = square_matrix("model.A", table.A, states, folder)
     n = len(A)
     B = matrix("model.B", table.B, n, _columns(table.B, spec.inputs), folder, Axes(states, inputs))
     C = np.eye(n) if table.C is None else matrix("model.C", table.C, None, n, folder, Axes(outputs, states))
@@ -98,10 +98,10 @@ def _state_space(spec: SpecTable, folder: FilePath) -> StateSpace:
     return StateSpace(A, B, C, E, delays["model.delay"], delays["disturbances.delay"], seconds)
 
 
-def _square(value: object, states: Axis, folder: FilePath) -> Array:
-    A = matrix("model.A", value, None, SQUARE, folder, Axes(states, states))
+def square_matrix(key: str, value: object, states: Axis, folder: FilePath) -> Array:
+    A = matrix(key, value, None, SQUARE, folder, Axes(states, states))
     if A.shape[0] != A.shape[1]:
-        raise SpecError("model.A", f"is {A.shape[0]} x {A.shape[1]}.", "It must be square: a row and a column a state.")
+        raise SpecError(key, f"is {A.shape[0]} x {A.shape[1]}.", "It must be square: a row and a column a state.")
     return A
 
 

@@ -43,7 +43,7 @@ class Ports:
 
     def __setitem__(self, port: str, values: ArrayLike) -> None:
         view = self._inputs[port]
-        if isinstance(values, int) or getattr(values, "dtype", None) is view.dtype:  # nothing can overflow
+        if (isinstance(values, int) and view.dtype.kind != "f") or getattr(values, "dtype", None) is view.dtype:
             view[...] = values
         else:
             with np.errstate(all="ignore"):

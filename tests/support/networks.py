@@ -20,7 +20,7 @@ from plcmpc.codegen.spec.document import overridden, read_document
 from plcmpc.codegen.spec.load import build_spec
 from plcmpc.codegen.tuning.evaluation import Evaluation
 from plcmpc.codegen.tuning.network.selection import AgentsSelection
-from plcmpc.codegen.tuning.network.tuner import AgentsCandidate, fit_agents
+from plcmpc.codegen.tuning.network.tuner import AgentsCandidate, fit_agents, load_profiles
 from plcmpc.sim.loop import close_loop, running
 from plcmpc.sim.plants import make_plant
 
@@ -110,7 +110,7 @@ def untuned(spec, iterations, sweeps=20, target_iterations=None):
 
 
 def design_of(mpc):
-    agents, spec = fit_agents(mpc), mpc.decomposition.spec
+    agents, spec = fit_agents(mpc, load_profiles(mpc.network)), mpc.decomposition.spec
     unsampled = replace(Evaluation(*[np.zeros(0, dtype=bool)] * len(fields(Evaluation))), error=np.zeros(0))
     common = mpc.decomposition.method, mpc.setting, True, False, agents[0], spec.solver, None, unsampled
     return network_design(AgentsSelection(AgentsCandidate(*common, mpc, agents, mpc.setting), []))

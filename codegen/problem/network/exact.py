@@ -35,12 +35,11 @@ class ExactPlan:
     def __init__(self, problem: NetworkProblem) -> None:
         self._problem, free, constraints = problem, problem.free, problem.constraints
         self._rows = {role: problem.rows_of(role) for role in (Role.MODEL, Role.INPUT, Role.TERMINAL)}
-        self._spans = problem.for_rows([problem.span(each) for each in constraints])
         self._soft = problem.for_rows([each.soft for each in constraints])
         self._scale = scale = diagonal(np.repeat(problem.scale, problem.spec.horizon))
-        H, G = scale @ problem.H[free][:, free] @ scale, diagonal(1 / self._spans) @ problem.G[:, free] @ scale
+        H, G = scale @ problem.H[free][:, free] @ scale, diagonal(1 / problem.row_spans) @ problem.G[:, free] @ scale
         self._unit = H.diagonal().mean()
-        penalties = problem.for_rows(list(problem.penalties.values())) * self._spans / self._unit
+        penalties = problem.for_rows(list(problem.penalties.values())) * problem.row_spans / self._unit
         self._qp = SoftQp(H / self._unit, G, penalties, np.equal(*problem.bounds) & ~self._rows[Role.INPUT])
 
     def solve(self, known: Array, target: Array, gradient: Array, w: Array, low: Array, high: Array) -> Optimum:
@@ -52,7 +51,7 @@ class ExactPlan:
         bounds = np.array(problem.bounds)
         bounds[:, self._rows[Role.INPUT]] = np.repeat([low, high], N, axis=1)
         linear = (problem.H @ away)[problem.free] + np.repeat(np.concatenate([0 * w, gradient]), N)
-        found = self._qp.solve(self._scale @ linear / self._unit, *(bounds - shift) / self._spans)
+        found = self._qp.solve(self._scale @ linear / self._unit, *(bounds - shift) / problem.row_spans)
         first = target + (self._scale @ found.x)[::N]
         return Optimum(first[len(w) :], found.cost * self._unit, self._soft & (found.beyond > _BROKEN))
 

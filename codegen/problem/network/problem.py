@@ -71,7 +71,7 @@ class NetworkProblem(ScaledSignals):
 
     @cached_property
     def constraints(self) -> list[Constraint]:
-        found = list(all_constraints(self.spec, self.sets))
+        found = list(all_constraints(self.spec, self.sets)) if self.sets else self.stage_constraints
         entries = self.spec.horizon * sum(len(each.terms) for each in found)
         at_most("horizon", entries, sizes.ENTRIES, "coefficients in the problem", "Shorten it, or split the plant.")
         return found
@@ -146,6 +146,10 @@ class NetworkProblem(ScaledSignals):
     def span(self, constraint: Constraint) -> float:
         """How far the constraint's sum goes while its signals stay in their ranges."""
         return sum(abs(term.factor) * self.scale[term.signal] for term in constraint.terms)
+
+    @cached_property
+    def row_spans(self) -> Array:
+        return self.for_rows([self.span(each) for each in self.constraints])
 
     @cached_property
     def penalties(self) -> dict[Constraint, float]:

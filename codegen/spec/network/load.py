@@ -17,13 +17,13 @@ from plcmpc.codegen.sparse import block_diagonal
 from plcmpc.codegen.spec.checking import Table
 from plcmpc.codegen.spec.load import build_spec, read_head, read_solver, read_target
 from plcmpc.codegen.spec.matrix_labels import Axes, Axis
+from plcmpc.codegen.spec.models import square_matrix
 from plcmpc.codegen.spec.names import check_distinct, check_name, identifiers
 from plcmpc.codegen.spec.network import sizes
 from plcmpc.codegen.spec.network.records import Network, NetworkEvent, Subsystem
 from plcmpc.codegen.spec.network.tables import AGENT_KEYS, NetworkEventTable, NetworkTable
 from plcmpc.codegen.spec.records import LinearLimit, Model, Signals, Simulation, Spec
 from plcmpc.codegen.spec.scenario import read_simulation
-from plcmpc.codegen.spec.sheets import SQUARE
 from plcmpc.codegen.spec.signals import as_outputs, position, read_inputs, read_limit, read_signals
 from plcmpc.codegen.spec.sizes import MAGNITUDE, at_most
 from plcmpc.codegen.spec.tables import LimitTable, ModelTable, SpecTable
@@ -84,10 +84,7 @@ def _axes(root: NetworkTable, i: int) -> tuple[Axis, Axis]:
 def _own_spec(head: Spec, root: NetworkTable, i: int) -> Spec:
     """Subsystem i on its own, with its model as it was given."""
     table, key, folder, (x, u) = root.subsystems[i], f"subsystems[{i}]", head.folder, _axes(root, i)
-    A = matrix(f"{key}.model.A", table.model.A, None, SQUARE, folder, Axes(x, x))
-    if A.shape[0] != A.shape[1]:
-        remedy = "It must be square: a row and a column a state."
-        raise SpecError(f"{key}.model.A", f"is {len(A)} x {A.shape[1]}.", remedy)
+    A = square_matrix(f"{key}.model.A", table.model.A, x, folder)
     B = matrix(f"{key}.model.B", table.model.B, len(A), None, folder, Axes(x, u))
     n, m = B.shape
     at_most(f"{key}.model.A", n, sizes.STATES, "states in one subsystem", "Split it.")

@@ -7,7 +7,6 @@ import numpy as np
 
 from plcmpc.codegen.block.status import AgentStatus
 from plcmpc.codegen.budget.estimate import WORST_SAMPLE, WORST_SCAN
-from plcmpc.codegen.budget.profile import load_profile
 from plcmpc.codegen.budget.records import quantity
 from plcmpc.codegen.closed_loop.margins import Margins
 from plcmpc.codegen.closed_loop.network import check_network
@@ -16,7 +15,7 @@ from plcmpc.codegen.solvers.distributed.decomposition import decompose
 from plcmpc.codegen.spec.network.records import network_of
 from plcmpc.codegen.spec.records import Spec
 from plcmpc.codegen.tuning.fitting import Progress
-from plcmpc.codegen.tuning.network.tuner import WORST_WAIT, AgentsCandidate, AgentsTuner
+from plcmpc.codegen.tuning.network.tuner import WORST_WAIT, AgentsCandidate, AgentsTuner, load_profiles
 from plcmpc.codegen.tuning.recording import Recording
 from plcmpc.codegen.tuning.selection import tune_and_verify
 
@@ -39,13 +38,12 @@ class AgentsSelection(NamedTuple):
 
 
 def select_agents(spec: Spec, progress: Progress) -> AgentsSelection:
-    for device in {part.spec.target.device for part in network_of(spec).subsystems}:
-        load_profile(device)  # an unknown one is refused before the long work
+    profiles = load_profiles(network_of(spec))  # an unknown device is refused before the long work
     decomposition = decompose(spec)
     progress("Checking the closed loop", 0.0)
     margins, of_loop = check_network(decomposition.problem)
     progress("Solving sampled starts exactly", 0.05)
-    tuner = AgentsTuner(decomposition)
+    tuner = AgentsTuner(decomposition, profiles)
     recording = tuner.runs.record(0)
     progress(f"Trying {decomposition.method.name}", 0.3)
     best, recording = tune_and_verify(tuner.tune, recording, progress)
@@ -110,9 +108,6 @@ def _warnings(best: AgentsCandidate, tuner: AgentsTuner) -> Iterator[str]:
         yield "The given terminal weights could not be shown to make the loop stable."
     shared = {each.key for each in problem.stage_constraints if each.shared}
     for limit in (limit for limit in spec.limits if limit.key in shared):
-        if (
-            not limit.min
-            <= (total := limit.at(spec.inputs.safe, spec.states.nominal, spec.states.nominal))
-            <= limit.max
-        ):
+        total = limit.at(spec.inputs.safe, spec.states.nominal, spec.states.nominal)
+        if not limit.min <= total <= limit.max:
             yield f"The safe inputs together break {limit.name}, with a sum of {total:g}. Set inputs.safe."

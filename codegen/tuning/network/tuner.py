@@ -1,6 +1,7 @@
 """Tuning a distributed method for the agents' devices and links. Every figure here is sampled."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from plcmpc.codegen.block.agent import DistributedMpc
 from plcmpc.codegen.block.status import Status
 from plcmpc.codegen.budget.estimate import WORST_SAMPLE, Check
-from plcmpc.codegen.budget.profile import load_profile
+from plcmpc.codegen.budget.profile import Profile, load_profile
 from plcmpc.codegen.network.messaging import DEADLINE
 from plcmpc.codegen.network.wiring import wired
 from plcmpc.codegen.program.slicing import slice_routine
@@ -16,6 +17,7 @@ from plcmpc.codegen.solvers.distributed import steady_target
 from plcmpc.codegen.solvers.distributed.decomposition import VISIBLE, Decomposition
 from plcmpc.codegen.solvers.method import Setting
 from plcmpc.codegen.spec.network import sizes
+from plcmpc.codegen.spec.network.records import Network
 from plcmpc.codegen.tuning.candidate import Candidate
 from plcmpc.codegen.tuning.evaluation import Evaluation, Evaluator
 from plcmpc.codegen.tuning.fitting import Fitted, fit_routine
@@ -54,7 +56,8 @@ class AgentsCandidate(Candidate):
 class AgentsTuner:
     """The agents' programs run unsliced, a round in each scan, which gives the same bits."""
 
-    def __init__(self, decomposition: Decomposition) -> None:
+    def __init__(self, decomposition: Decomposition, profiles: Mapping[str, Profile]) -> None:
+        self._profiles = profiles
         self._decomposition, self._method, self._spec = decomposition, decomposition.method, decomposition.spec
         network, target, problem = decomposition.network, decomposition.target, decomposition.problem
         self.runs, self._aim = Runs(target), AIM * self._spec.solver.tolerance
@@ -72,6 +75,7 @@ class AgentsTuner:
         self.most = int(np.clip(min(rounds, _MOST_SCANS / len(network)) // each, 1, sizes.ITERATIONS))
         """The most iterations that are tried."""
         self.stalled = False
+        """The last search gave up since more iterations gained nothing."""
 
     def tune(self, recording: Recording) -> AgentsCandidate:
         """Where the iterations that are needed do not fit the sample time, it takes as many as do."""
@@ -81,14 +85,25 @@ class AgentsTuner:
             wanted = replace(wanted, target_iterations=min(wanted.target_iterations, max(spare, _FEW_ITERATIONS)))
         mpc = DistributedMpc(decomposition, wanted)
         while True:
-            agents = fit_agents(mpc)
+            agents = fit_agents(mpc, self._profiles)
             whole = replace(agents[0], checks=tuple(check for agent in agents for check in agent.checks))
             overrun = max(check.used / check.limit for check in whole.checks if check.name == WORST_SAMPLE)
             if overrun <= 1 or (less := _reduced(mpc, overrun)) == mpc.setting:
                 break
             mpc = replace(mpc, setting=less)
-        judged = self._spec.solver, self._evaluator, self.replay(recording, mpc.setting)
-        return AgentsCandidate(self._method, mpc.setting, True, False, whole, *judged, mpc, agents, wanted)
+        return AgentsCandidate(
+            method=self._method,
+            setting=mpc.setting,
+            looped=True,
+            checked=False,
+            fitted=whole,
+            solver=self._spec.solver,
+            evaluator=self._evaluator,
+            evaluation=self.replay(recording, mpc.setting),
+            mpc=mpc,
+            agents=agents,
+            wanted=wanted,
+        )
 
     def replay(self, recording: Recording, setting: Setting) -> Evaluation:
         return self._with(setting).replay(recording, setting.iterations, NEVER)
@@ -146,13 +161,18 @@ class AgentsTuner:
         return replace(capped, sweeps=math.ceil(_SWEEP_MARGIN * bisect(sweeps // 2, sweeps, enough)))
 
 
-def fit_agents(mpc: DistributedMpc) -> list[Fitted]:
+def load_profiles(network: Network) -> dict[str, Profile]:
+    """By the name of each device that an agent has."""
+    devices = dict.fromkeys(part.spec.target.device for part in network.subsystems)
+    return {device: load_profile(device) for device in devices}
+
+
+def fit_agents(mpc: DistributedMpc, profiles: Mapping[str, Profile]) -> list[Fitted]:
     """An agent's sample includes the time on its links."""
     setting, found = mpc.setting, []
-    devices = {device: load_profile(device) for device in {part.spec.target.device for part in mpc.network.subsystems}}
     iterations = setting.iterations + (0 if mpc.decomposition.method.stops_by_test else setting.target_iterations)
     for i, part in enumerate(mpc.network.subsystems):
-        fitted = fit_routine(mpc.routine(i), devices[part.spec.target.device], part.spec)
+        fitted = fit_routine(mpc.routine(i), profiles[part.spec.target.device], part.spec)
         seconds = fitted.usage.solve_seconds + mpc.link_seconds(i, fitted.usage.scans)
         checks = [check for check in fitted.checks if check.name != WORST_SAMPLE]
         checks.append(Check(WORST_SAMPLE, seconds, DEADLINE * part.spec.sample_time, "seconds"))
